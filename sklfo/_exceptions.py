@@ -1,0 +1,26 @@
+"""Errors and warnings that users may want to catch."""
+
+from typing import Any
+
+
+class LFOWarning(UserWarning):
+    """A leave-future-out result needs a second look."""
+
+
+class FitError(RuntimeError, ValueError):
+    """The estimator raised while it was fitted at some origin.
+
+    Attributes
+    ----------
+    origin : int
+        Where the fit failed.
+    partial_result : LFOResult or None
+        The origins that were scored, or None if there are none.
+    """
+
+    origin: int | None = None
+    partial_result: Any = None
+
+
+class LikelihoodError(ValueError):
+    """The estimator returned a log likelihood of NaN or +inf."""

@@ -1,0 +1,162 @@
+"""One validated time series, addressed by time step."""
+
+import hashlib
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklfo._input.labels import time_index, time_labels, time_steps
+from sklfo._input.tables import (
+    as_features,
+    count_rows,
+    is_pandas,
+    reject_infinite_features,
+    take_rows,
+    target_values,
+)
+
+
+@dataclass(frozen=True)
+class TimeSeries:
+    X: Any
+    y: Any  # as the estimator gets it
+    values: np.ndarray  # y as floats
+    bounds: np.ndarray  # step i is rows bounds[i]:bounds[i + 1]
+    labels: pd.Index  # one per step
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def observed_rows(self) -> np.ndarray:
+        present = ~np.isnan(self.values)
+        return present if present.ndim == 1 else present.any(axis=1)
+
+    @cached_property
+    def has_missing(self) -> bool:
+        return bool(np.isnan(self.values).any())
+
+    @cached_property
+    def observed_before(self) -> np.ndarray:
+        """For each step and the end, how many earlier rows have a value."""
+        return np.append(0, np.cumsum(self.observed_rows))[self.bounds]
+
+    @cached_property
+    def _one_row_per_step(self) -> bool:
+        return bool(np.all(np.diff(self.bounds) == 1))
+
+    def rows(self, first: int, stop: int) -> slice:
+        return slice(int(self.bounds[first]), int(self.bounds[stop]))
+
+    def sum_by_step(self, row_values: np.ndarray, first: int, stop: int) -> np.ndarray:
+        """Add up the leading axis, which runs over the rows of steps ``first`` to ``stop``."""
+        if self._one_row_per_step:
+            return row_values
+        bounds = self.bounds[first : stop + 1] - self.bounds[first]
+        filled = np.diff(bounds) > 0
+        sums = np.zeros((stop - first, *row_values.shape[1:]))
+        if filled.any():
+            sums[filled] = np.add.reduceat(row_values, bounds[:-1][filled], axis=0)
+        return sums
+
+    def describe_row(self, row: int) -> str:
+        return self.describe_step(int(np.searchsorted(self.bounds, row, side="right")) - 1)
+
+    def describe_step(self, step: int) -> str:
+        unlabelled = isinstance(self.labels, pd.RangeIndex)
+        return f"time step {step}" + ("" if unlabelled else f" ({self.labels[step]})")
+
+    def without_missing(self) -> "TimeSeries":
+        """Drop the rows that have no value. Their steps stay, empty."""
+        if not self.has_missing:
+            return self
+        kept = np.flatnonzero(self.observed_rows)
+        partial = np.isnan(self.values[kept]).reshape(len(kept), -1).any(axis=1)
+        if partial.any():
+            raise ValueError(
+                "y lacks some but not all of its targets at "
+                f"{self.describe_row(kept[partial][0])}. Use an estimator that sets "
+                "accepts_missing = True, or give one row per target with the time as groups."
+            )
+        X, y = take_rows(self.X, kept), take_rows(self.y, kept)
+        return replace(self, X=X, y=y, values=self.values[kept], bounds=self.observed_before)
+
+    def digest(self) -> str:
+        """Identifies the observed values and their division into steps."""
+        values = self.values[~np.isnan(self.values)] + 0.0  # the sum turns -0.0 into 0.0
+        content = values.astype("<f8").tobytes() + self.observed_before.astype("<i8").tobytes()
+        return hashlib.sha256(content).hexdigest()
+
+
+def read_series(X: Any, y: Any, groups: Any = None, series: Any = None) -> dict[Any, TimeSeries]:
+    """Validate the data and split it by ``series``. A single series has the key None."""
+    if y is None:
+        raise ValueError("y is needed: it holds the values to forecast.")
+    values = target_values(y)
+    y = as_target(y, values)
+    numbered = X is None and time_index(y, "y") is None
+    X = _default_features(y) if X is None else as_features(X)
+    if count_rows(X) != len(values):
+        raise ValueError(
+            f"X has {count_rows(X)} rows and y has {len(values)}; they must have the same length."
+        )
+    reject_infinite_features(X)
+    labels = time_labels(X, y, groups)
+    if series is None:
+        return {None: TimeSeries(_read_only(X), y, values, *time_steps(X, labels))}
+
+    found = {}
+    for name, rows in _rows_by_series(series, len(values)).items():
+        own_X = _default_features(rows) if numbered else take_rows(X, rows)
+        own_labels = None if labels is None else (labels[0][rows], labels[1])
+        try:
+            steps = time_steps(own_X, own_labels)
+        except ValueError as error:
+            raise ValueError(f"In series {name!r}: {error}") from None
+        own_y = _read_only(take_rows(y, rows))
+        found[name] = TimeSeries(_read_only(own_X), own_y, values[rows], *steps)
+    return found
+
+
+def as_target(y: Any, values: np.ndarray) -> Any:
+    """``y`` in a plain dtype, still in pandas if it was, and still integer if it can be."""
+    original = np.asarray(y)
+    plain = original.reshape(values.shape) if original.dtype.kind in "iu" else values
+    if not is_pandas(y):
+        return _read_only(plain)
+    if values.ndim == 2:
+        return pd.DataFrame(plain, index=y.index, columns=y.columns)
+    return pd.Series(plain, index=y.index, name=y.name if y.ndim == 1 else y.columns[0])
+
+
+def _read_only(table: Any) -> Any:
+    # Estimators are handed views; one that wrote to them would corrupt every later score.
+    if isinstance(table, np.ndarray):
+        table = table.view()
+        table.flags.writeable = False
+    return table
+
+
+def _default_features(y: Any) -> Any:
+    times = time_index(y, "y")
+    if times is None:
+        return np.arange(len(y), dtype=float)[:, None]
+    return pd.DataFrame({"time": times}, index=y.index)
+
+
+def _rows_by_series(series: Any, n_rows: int) -> dict[Hashable, np.ndarray]:
+    if np.shape(series) != (n_rows,):
+        raise ValueError(
+            f"series must hold one label for each of the {n_rows} rows; got shape "
+            f"{np.shape(series)}."
+        )
+    codes, names = pd.factorize(pd.Series(list(series)))
+    if (codes < 0).any():
+        raise ValueError(f"series has no label at row {np.flatnonzero(codes < 0)[0]}.")
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return dict(zip(names.tolist(), rows, strict=True))

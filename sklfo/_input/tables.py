@@ -1,0 +1,119 @@
+"""Row operations on arrays, sparse matrices and pandas or polars frames."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+
+def is_polars(table: Any) -> bool:
+    return type(table).__module__.partition(".")[0] == "polars"
+
+
+def is_pandas(table: Any) -> bool:
+    return isinstance(table, pd.DataFrame | pd.Series)
+
+
+def count_rows(table: Any) -> int:
+    return table.shape[0] if hasattr(table, "shape") else len(table)
+
+
+def take_rows(table: Any, rows: slice | np.ndarray) -> Any:
+    return table.iloc[rows] if is_pandas(table) else table[rows]
+
+
+def copy_table(table: Any) -> Any:
+    return table.clone() if is_polars(table) else table.copy()
+
+
+def stack_rows(first: Any, second: Any) -> Any:
+    if is_pandas(first) and is_pandas(second):
+        if first.ndim == 2 and first.shape[1] == second.shape[1]:
+            second = second.set_axis(first.columns, axis=1)
+        return pd.concat([first, second])
+    if is_polars(first) and is_polars(second):
+        return first.vstack(second)
+    if sparse.issparse(first):
+        return sparse.vstack([first, second], format="csr")
+    return np.concatenate([np.asarray(first), np.asarray(second)])
+
+
+def to_pandas(table: Any) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame):
+        return table
+    if is_polars(table):
+        return pd.DataFrame({column.name: _polars_column(column) for column in table})
+    return pd.DataFrame(table).infer_objects()
+
+
+def _polars_column(column: Any) -> Any:
+    # Goes through NumPy because polars' own conversion needs pyarrow.
+    zone = getattr(column.dtype, "time_zone", None)
+    values = column.to_numpy()
+    return pd.DatetimeIndex(values, tz="UTC").tz_convert(zone) if zone else values
+
+
+def as_features(X: Any) -> Any:
+    """``X`` as a 2-D table, of the same kind where possible, with nullable numbers as floats."""
+    if isinstance(X, pd.Series | pd.Index) or (is_polars(X) and len(X.shape) == 1):
+        X = X.to_frame()
+    if isinstance(X, pd.DataFrame):
+        nullable = [
+            name
+            for name, dtype in X.dtypes.items()
+            if isinstance(dtype, pd.api.extensions.ExtensionDtype) and dtype.kind in "biuf"
+        ]
+        return X.astype(dict.fromkeys(nullable, float)) if nullable else X
+    if is_polars(X):
+        return X
+    if sparse.issparse(X):
+        return X.tocsr()
+    array = np.asarray(X)
+    if array.dtype.kind in "US" and not isinstance(X, np.ndarray):
+        array = np.asarray(X, dtype=object)  # a list of dates and numbers keeps its numbers
+    if array.ndim == 0:
+        raise ValueError(f"X must have one row per observation; got {X!r}.")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def as_numbers(values: Any, name: str) -> np.ndarray:
+    """Floats, with NaN for every kind of missing value. Text is refused."""
+    array = np.asarray(values)
+    if array.dtype.kind in "biuf":
+        return array.astype(np.float64, copy=False)
+    if array.dtype.kind in "cmM":
+        kind = "Complex data not supported" if array.dtype.kind == "c" else "It holds times"
+        raise ValueError(f"{name} must hold real numbers. {kind}.")
+    array = array.astype(object)
+    text = next((value for value in array.flat if isinstance(value, str | bytes)), None)
+    if text is not None:
+        raise ValueError(
+            f"{name} holds text, such as {text!r}. Convert numbers with pandas.to_numeric, dates "
+            "with pandas.to_datetime(..., format=...), and categories with OneHotEncoder."
+        )
+    return np.where(pd.isna(array), np.nan, array).astype(np.float64)
+
+
+def target_values(y: Any) -> np.ndarray:
+    """``y`` as floats of shape ``(n_rows,)`` or ``(n_rows, n_targets)``."""
+    name = getattr(y, "name", None)
+    values = as_numbers(y, f"y (column {name!r})" if name else "y")
+    if values.ndim not in (1, 2):
+        raise ValueError(f"y must have one or two dimensions; got shape {values.shape}.")
+    reject_infinity(values, "y")
+    return values[:, 0] if values.shape[1:] == (1,) else values
+
+
+def reject_infinity(values: np.ndarray, name: str) -> None:
+    if np.isinf(values).any():
+        row = np.argwhere(np.isinf(values))[0, 0]
+        raise ValueError(f"{name} holds infinity at row {row}. Correct that value.")
+
+
+def reject_infinite_features(X: Any) -> None:
+    if isinstance(X, np.ndarray) and X.dtype.kind == "f":
+        reject_infinity(X, "X")
+    elif is_pandas(X) or is_polars(X):
+        for name, column in to_pandas(X).select_dtypes("floating").items():
+            reject_infinity(column.to_numpy(), f"Column {name!r} of X")

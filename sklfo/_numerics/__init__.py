@@ -1,0 +1,1 @@
+"""Pure functions of arrays: no scikit-learn and no pandas."""

@@ -1,0 +1,1 @@
+"""The loop over origins that the scorer, the driver and the search share."""

@@ -1,0 +1,65 @@
+"""Fitting a fresh clone at an origin."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from sklfo._exceptions import FitError
+from sklfo._input.series import TimeSeries
+from sklfo._input.tables import copy_table, take_rows
+from sklfo._input.wrappers import Unwrapped
+from sklfo._sweep.cache import cached
+from sklfo._sweep.capture import recorded_warnings
+from sklfo._sweep.plan import Plan
+from sklfo._sweep.posterior import Posterior
+from sklfo._sweep.seeding import clone_for_origin
+
+
+@dataclass
+class FitRecord:
+    """What is remembered of a fit once its draws are gone."""
+
+    origin: int
+    warnings: list[str] = field(default_factory=list)
+    model_form: str | None = None
+    cause: float = float("nan")  # the Pareto k that called for it
+    n_draws: int = 0
+    misses_gaps: bool = False
+
+
+@dataclass(frozen=True)
+class Fitter:
+    estimator: Any
+    series: TimeSeries
+    plan: Plan
+    seed: int
+    memory: Any = None
+
+    def fit(self, origin: int, reach: int) -> tuple[Posterior, FitRecord]:
+        rows = self.series.rows(self.plan.window_start(origin), origin)
+        X, y = take_rows(self.series.X, rows), take_rows(self.series.y, rows)
+        estimator = clone_for_origin(self.estimator, self.seed, origin)
+
+        def compute() -> tuple[Unwrapped, Any, list[str]]:
+            try:
+                with recorded_warnings() as log:
+                    estimator.fit(copy_table(X), y.copy())
+                    model = Unwrapped.of(estimator)
+                    return model, model.estimator.sample_posterior(), log
+            except Exception as cause:
+                error = FitError(
+                    f"The fit at origin {origin}, on {len(y)} rows, failed with "
+                    f"{type(cause).__name__}: {cause}"
+                )
+                error.origin = origin
+                raise error from cause
+
+        return self.adopt(*cached(self.memory, (estimator, X, y), compute), origin, reach)
+
+    def adopt(
+        self, model: Unwrapped, draws: Any, warnings: list[str], origin: int, reach: int
+    ) -> tuple[Posterior, FitRecord]:
+        first = self.plan.window_start(origin)
+        form = getattr(model.estimator, "model_form_", None)
+        return Posterior(model, draws, self.series, first, origin, reach), FitRecord(
+            origin, warnings, form
+        )

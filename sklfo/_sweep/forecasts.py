@@ -1,0 +1,96 @@
+"""The forecast metrics at one origin."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from sklfo._numerics.forecast import WeightedForecast
+from sklfo._sweep.plan import Plan
+from sklfo._sweep.seeding import FORECAST, derive
+
+
+@dataclass
+class OriginMetrics:
+    origin: int
+    totals: dict[str, float] = field(default_factory=dict)
+    by_lead: dict[str, np.ndarray] = field(default_factory=dict)
+    table: dict[str, np.ndarray] = field(default_factory=dict)  # one entry per predicted value
+
+
+def measure(
+    posterior: Any, origin: int, weights: np.ndarray, plan: Plan, seed: int
+) -> OriginMetrics:
+    found = OriginMetrics(origin)
+    first, stop = plan.block(origin)
+    seed = derive(seed, FORECAST, origin)
+
+    def log_mean(log_values: np.ndarray) -> Any:
+        with np.errstate(divide="ignore"):
+            return logsumexp(log_values + np.log(weights), axis=-1)
+
+    if "elpd_simulated" in plan.metrics.functions:
+        steps = posterior.simulated(origin, stop, seed)[plan.gap :]
+        found.totals["elpd_simulated"] = log_mean(steps.sum(axis=0))
+        found.by_lead["elpd_simulated"] = log_mean(steps)
+    if "elpd_marginal" in plan.metrics.functions:
+        steps = np.array([posterior.block(origin, step, step + 1) for step in range(first, stop)])
+        found.by_lead["elpd_marginal"] = log_mean(steps)
+        found.totals["elpd_marginal"] = found.by_lead["elpd_marginal"].sum()
+    if plan.metrics.from_draws:
+        _measure_draws(found, posterior, weights, plan, seed)
+
+    unobserved = np.diff(posterior.series.observed_before[first : stop + 1]) == 0
+    for values in found.by_lead.values():
+        values[unobserved] = np.nan
+    return found
+
+
+def _measure_draws(
+    found: OriginMetrics, posterior: Any, weights: np.ndarray, plan: Plan, seed: int
+) -> None:
+    series, metrics = posterior.series, plan.metrics
+    first, stop = plan.block(found.origin)
+    rows = series.rows(first, stop)
+    observed = series.values[rows].reshape(rows.stop - rows.start, -1)
+    paths = posterior.predictive(found.origin, stop, seed)[:, -len(observed) :]
+    row, target = np.nonzero(~np.isnan(observed))
+    draws = paths.reshape(len(paths), *observed.shape)[:, row, target]
+    if not np.isfinite(draws).all():
+        raise ValueError(
+            f"sample_predictive gave NaN or infinity in the forecast from origin {found.origin}. "
+            "Check X for missing values, and that any target transform can invert every draw."
+        )
+    leads = np.repeat(np.arange(plan.horizon), np.diff(series.bounds[first : stop + 1]))[row]
+    rng = np.random.default_rng([seed, 1])  # apart from the stream that made the draws
+    forecast = WeightedForecast(draws, weights, observed[row, target], metrics.interval, rng)
+
+    found.table = {"lead": leads + plan.gap + 1, "target": target}
+    found.table |= {"observed": forecast.observed, "mean": forecast.mean()}
+    for level, values in zip(metrics.quantiles, forecast.quantiles(metrics.quantiles), strict=True):
+        found.table[f"q{level:g}"] = values
+    for name in metrics.from_draws:
+        function = metrics.functions[name]
+        if function is None:
+            values = getattr(forecast, name)()
+        else:
+            values = _call_metric(name, function, forecast, found.origin)
+        found.totals[name] = float(values.sum())
+        if values.ndim == 0 and len(row) > 1:  # one number for the block has no leads
+            values = np.full(len(row), np.nan)
+        found.table[name] = values.reshape(len(row))
+        found.by_lead[name] = np.bincount(leads, found.table[name], minlength=plan.horizon)
+
+
+def _call_metric(name: str, function: Any, forecast: WeightedForecast, origin: int) -> np.ndarray:
+    arguments = (forecast.observed.copy(), forecast.draws.copy(), forecast.weights.copy())
+    values = np.asarray(function(*arguments), dtype=np.float64)
+    if values.shape not in ((), forecast.observed.shape):
+        raise ValueError(
+            f"The metric {name!r} returned shape {values.shape}. It must return one number, or one "
+            f"for each observed value: shape {forecast.observed.shape}."
+        )
+    if np.isnan(values).any():
+        raise ValueError(f"The metric {name!r} returned NaN at origin {origin}.")
+    return values

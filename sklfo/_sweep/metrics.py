@@ -1,0 +1,75 @@
+"""Which metrics there are, and reading a user's choice of them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+DENSITY_METRICS = ("elpd_simulated", "elpd_marginal")
+LOSSES = ("rmse", "squared_error", "absolute_error", "crps", "interval_width")
+CALIBRATION_METRICS = ("coverage", "pit")
+BUILT_IN = ("elpd", *DENSITY_METRICS, *LOSSES, *CALIBRATION_METRICS)
+DEFAULT_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+_COLUMNS = (
+    *("time", "pareto_k", "ess", "refit", "moment_matched"),
+    *("series", "origin", "lead", "target", "observed", "mean"),
+)
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """The metrics to compute besides ``elpd``. Built-in ones have no function."""
+
+    functions: dict[str, Callable[..., Any] | None]
+    interval: float = 0.9
+    quantiles: tuple[float, ...] = DEFAULT_QUANTILES
+
+    @property
+    def from_draws(self) -> list[str]:
+        return [name for name in self.functions if name not in DENSITY_METRICS]
+
+    def sign(self, name: str) -> int:
+        """1 if greater is better, -1 for a loss."""
+        function = self.functions.get(name)
+        if function is None:
+            return -1 if name in LOSSES else 1
+        return 1 if getattr(function, "greater_is_better", False) else -1
+
+
+def metric_name(metric: Any) -> str:
+    if isinstance(metric, str):
+        return metric
+    return getattr(getattr(metric, "func", metric), "__name__", type(metric).__name__)
+
+
+def read_metrics(
+    metrics: Any, interval: float = 0.9, quantiles: Any = DEFAULT_QUANTILES
+) -> Metrics:
+    if isinstance(metrics, Mapping):
+        named = list(metrics.items())
+    else:
+        single = isinstance(metrics, str) or callable(metrics)
+        named = [(metric_name(m), m) for m in ([metrics] if single else metrics or ())]
+
+    functions: dict[str, Callable[..., Any] | None] = {}
+    for name, metric in named:
+        if not callable(metric) and not (metric in BUILT_IN and name == metric):
+            raise ValueError(
+                f"Unknown metric {metric!r}. Use a callable or, under its own name, one of "
+                f"{', '.join(BUILT_IN)}."
+            )
+        if callable(metric) and name in (*functions, *BUILT_IN, *_COLUMNS):
+            raise ValueError(
+                f"The metric name {name!r} is taken. Name your own with a dict: "
+                f"{{'name': function}}."
+            )
+        if name != "elpd":
+            functions[name] = metric if callable(metric) else None
+
+    levels = tuple(quantiles)
+    for argument, values in [("interval", [interval]), ("quantiles", levels)]:
+        for value in values:
+            if not isinstance(value, Real) or not 0 < float(value) < 1:
+                raise ValueError(f"{argument} must lie strictly between 0 and 1; got {value!r}.")
+    return Metrics(functions, float(interval), tuple(map(float, levels)))

@@ -1,0 +1,59 @@
+"""Checking what an estimator's methods return."""
+
+from typing import Any
+
+import numpy as np
+
+from sklfo._checks import MAX_MATRIX_SIZE
+from sklfo._exceptions import LikelihoodError
+from sklfo._input.series import TimeSeries
+
+
+def rows_by_draws(
+    output: Any, method: str, series: TimeSeries, rows: slice, n_draws: int | None
+) -> np.ndarray:
+    """A log likelihood of the given rows as ``(n_rows, n_draws)``, zero where y is missing."""
+    values = np.asarray(output, dtype=np.float64)
+    n_rows = rows.stop - rows.start
+    shaped = values.ndim in (2, 3) and values.shape[1] == n_rows and values.size > 0
+    if not shaped or len(values) != (n_draws or len(values)):
+        raise ValueError(
+            f"{method} returned shape {values.shape} for {n_rows} row(s). It must return shape "
+            f"(n_draws, n_rows) = ({n_draws or 'n_draws'}, {n_rows}), with a third axis only for "
+            "several targets."
+        )
+    if values.ndim == 3:
+        if series.has_missing and values.shape[1:] == series.values[rows].shape:
+            values = np.where(np.isnan(series.values[rows]), 0, values)
+        with np.errstate(invalid="ignore"):
+            values = values.sum(axis=2)
+    if series.has_missing:
+        values = np.where(series.observed_rows[rows], values, 0)
+    values = values.T
+    if not values.max() < np.inf:
+        row, draw = np.argwhere(~(values < np.inf))[0]
+        raise LikelihoodError(
+            f"{method} returned {values[row, draw]} at {series.describe_row(rows.start + row)}, "
+            f"for draw {draw}. Log densities must be finite or -inf, never NaN or +inf: check that "
+            "row of the data, and the draws for invalid parameters."
+        )
+    return values
+
+
+def predictive_draws(output: Any, n_draws: int, row_shape: tuple[int, ...]) -> np.ndarray:
+    values = np.asarray(output, dtype=np.float64)
+    if values.shape != (n_draws, *row_shape):
+        raise ValueError(
+            f"sample_predictive returned shape {values.shape}. It must return one path per draw "
+            f"for the rows of X beyond y: shape {(n_draws, *row_shape)}."
+        )
+    return values
+
+
+def require_room(n_draws: int, n_rows: int, method: str, keywords: str) -> None:
+    if n_draws * n_rows > MAX_MATRIX_SIZE:
+        raise ValueError(
+            f"{method} would have to return {n_draws:,} draws by {n_rows:,} rows at once, beyond "
+            f"the memory limit of {MAX_MATRIX_SIZE:,} values (1 GiB). Give it {keywords} "
+            "(docs/own-model.md), or use fewer draws."
+        )
