@@ -1,0 +1,318 @@
+"""A trend with autoregressive errors."""
+
+import math
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklfo._checks import check_integer
+from sklfo._input.clock import Grid, whole_steps
+from sklfo._input.history import MEND
+from sklfo._input.labels import require_order
+from sklfo.models._autoregression import predict_errors, simulate_errors
+from sklfo.models._collapsed import CollapsedRegression
+from sklfo.models._ensemble import EnsembleModel
+from sklfo.models._priors import Normal, PositivePrior, StudentT, check_prior
+from sklfo.models._rows import Rows
+
+MAX_ORDER = 100
+_DEFAULT_AR_PRIOR = Normal(0, 0.5)
+_VALUES_PER_CHUNK = 2**21
+
+
+class BayesianAR(EnsembleModel):
+    """y = a polynomial in time + the other columns of X + AR(p) errors.
+
+    Errors before the first row are zero, and the process is not held stationary. Steps that are
+    missing from y or skipped by a regular clock are integrated out exactly. ``predict`` gives
+    one-step-ahead values at training times, and forecasts from the end of training at later ones.
+
+    Parameters
+    ----------
+    order : int, default=1
+        Number of lags, at most 100.
+    degree : int, default=0
+        Of the polynomial.
+    time_step : "auto", "row", "B", number or timedelta, default="auto"
+        What one lag spans. ``"auto"`` is the spacing of the training times (business days
+        included) if they lie on a grid, and else one row. ``"row"`` counts rows whatever their
+        times, ``"B"`` counts business days, and a number is in the clock's unit, or days.
+    ar_prior : Normal, default=Normal(0, 0.5)
+        On the autoregressive coefficients.
+    time_col, n_draws, random_state, domain, target_ess, max_steps
+        As for :class:`BayesianTrend`.
+    intercept_prior, trend_prior, coef_prior, sigma_prior
+        As for :class:`BayesianTrend`, whose attributes it has too.
+
+    Examples
+    --------
+    >>> from sklfo.datasets import load_lake_huron
+    >>> from sklfo.models import BayesianAR
+    >>> model = BayesianAR(2, random_state=0).fit(*load_lake_huron(return_X_y=True))
+    >>> model.summary().index.tolist()
+    ['intercept', 'ar_1', 'ar_2', 'sigma']
+    """
+
+    def __init__(
+        self,
+        order: int = 1,
+        *,
+        degree: int = 0,
+        time_col: Any = "auto",
+        n_draws: int = 4000,
+        random_state: Any = None,
+        time_step: Any = "auto",
+        domain: Any = None,
+        ar_prior: Normal | None = None,
+        intercept_prior: Normal | StudentT | None = None,
+        trend_prior: Normal | None = None,
+        coef_prior: Normal | None = None,
+        sigma_prior: PositivePrior | None = None,
+        target_ess: int | None = None,
+        max_steps: int = 5000,
+    ) -> None:
+        self.order = order
+        self.degree = degree
+        self.time_col = time_col
+        self.n_draws = n_draws
+        self.random_state = random_state
+        self.time_step = time_step
+        self.domain = domain
+        self.ar_prior = ar_prior
+        self.intercept_prior = intercept_prior
+        self.trend_prior = trend_prior
+        self.coef_prior = coef_prior
+        self.sigma_prior = sigma_prior
+        self.target_ess = target_ess
+        self.max_steps = max_steps
+
+    @property
+    def serially_dependent(self) -> bool:
+        """Whether a row's density depends on earlier rows."""
+        return self.order != 0
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_integer(self.order, "order", 0, MAX_ORDER)
+        check_prior(self.ar_prior, "ar_prior", (Normal,), self.order)
+
+    def _phi(self, hyperparameters: np.ndarray) -> np.ndarray:
+        return hyperparameters[:, 1 : 1 + self.order]
+
+    def _own_log_prior(self, hyperparameters: np.ndarray) -> np.ndarray:
+        return (
+            (self.ar_prior or _DEFAULT_AR_PRIOR).log_density(self._phi(hyperparameters)).sum(axis=1)
+        )
+
+    def _own_start(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        prior, size = self.ar_prior or _DEFAULT_AR_PRIOR, len(residuals)
+        mean, sd = (
+            np.broadcast_to(value, self.order).astype(float) for value in (prior.loc, prior.scale)
+        )
+        if size < 3 or not residuals.any():
+            return mean, np.diag(sd), 1.0
+        padded = np.append(np.zeros(self.order), residuals / np.sqrt(np.mean(residuals**2)))
+        lags = padded[self.order + np.arange(size)[:, None] - np.arange(1, self.order + 1)]
+        variance = 1.0
+        for _ in range(3):
+            covariance = np.linalg.inv(lags.T @ lags / variance + np.diag(sd**-2))
+            phi = covariance @ (lags.T @ padded[self.order :] / variance + mean / sd**2)
+            variance = max(np.mean((padded[self.order :] - lags @ phi) ** 2), 1e-8)
+        return phi, np.linalg.cholesky((covariance + covariance.T) / 2), math.sqrt(variance)
+
+    def _collapse(self) -> CollapsedRegression:
+        width = (self.order + 1) * (self._n_coefficients + 1)
+        self._require_room(width * len(self._known.y), "The lagged data")
+        return super()._collapse()
+
+    def _named_hyperparameters(self) -> dict[str, np.ndarray]:
+        phi = self._phi(self._draws[:, self._n_coefficients :])
+        return {f"ar_{lag + 1}": phi[:, lag] for lag in range(self.order)}
+
+    # The clock.
+
+    def _fit_clock(self, times: Any, name: str) -> None:
+        super()._fit_clock(times, name)
+        self._grid = None
+        if self.order and times is not None and len(times) > 1:
+            self._require_one_row_per_time(times, name)
+        if self.order and self._axis is not None and self.time_step != "row":
+            self._grid = self._choose_grid(times)
+        self.detects_gaps_ = self._grid is not None
+        self.model_form_ = None
+        if self.order and self._ordered and len(times) > 1:
+            kind = "business days" if self._grid and self._grid.business_days else "equal intervals"
+            self.model_form_ = f"a time_step of {kind if self._grid else 'one row'}"
+
+    def _require_one_row_per_time(self, times: Any, name: str) -> None:
+        labels = pd.Index(times)
+        if labels.is_monotonic_increasing and labels.is_unique:
+            return
+        self._ordered = False
+        if self.time_col == "auto" and isinstance(times, np.ndarray):
+            warnings.warn(
+                "Column 0 of X is taken as the clock, but it does not increase, so rows count as "
+                "consecutive steps. Sort the rows, or name the clock with time_col. If that column "
+                "is a regressor, set time_col=None.",
+                stacklevel=4,
+            )
+            return
+        require_order(labels, name)
+        raise ValueError(
+            f"{name} repeats {labels[labels.duplicated()][0]}, but BayesianAR needs one row per "
+            "time. For several series, pass series= to cross_validate_lfo."
+        )
+
+    def _choose_grid(self, times: Any) -> Grid | None:
+        step, dated = self.time_step, not isinstance(times, np.ndarray)
+        if step == "auto":
+            return Grid.infer(times) if self._ordered else None
+        if dated and step == "B":
+            return Grid(1.0, business_days=True)
+        try:
+            length = (
+                step
+                if isinstance(step, Real) or not dated
+                else pd.Timedelta(step) / pd.Timedelta(days=1)
+            )
+        except (TypeError, ValueError):
+            length = None
+        if not isinstance(length, Real) or not 0 < float(length) < math.inf:
+            raise ValueError(
+                "time_step must be 'auto', 'row', a positive number or, for dates, 'B' or a "
+                f"timedelta such as '1h'; got {step!r}."
+            )
+        return Grid(float(length))
+
+    def _rows(self, times: Any, regressors: np.ndarray, values: np.ndarray) -> Rows:
+        rows = super()._rows(times, regressors, values)
+        if self._grid is None or self._axis is None:
+            return rows
+        return rows._replace(ticks=self._grid.ticks(times, self._axis.start))
+
+    def _numbered(self, rows: Rows, previous: Rows | None, times: Any) -> Rows:
+        joined = previous is not None and len(previous.y) > 0
+        last_tick, last_step = (
+            (previous.ticks[-1:], previous.steps[-1])
+            if previous and joined
+            else (rows.ticks[:1] - 1, -1)
+        )
+        intervals = np.diff(rows.ticks, prepend=last_tick)
+        if self.order and self._ordered and (intervals == 0).any():
+            raise ValueError(f"The time {times[np.argmax(intervals == 0)]} comes twice. {MEND}")
+        if self._grid is None:
+            if joined and len(intervals):
+                self._warn_of_long_jump(intervals[0])
+            return super()._numbered(rows, previous, times)
+        skips = whole_steps(intervals)
+        if not skips.all():
+            raise ValueError(
+                f"The time {times[np.argmin(skips)]} is not a whole number of steps after the row "
+                "before it. Give the spacing as time_step, or count rows with time_step='row'."
+            )
+        return rows._replace(steps=last_step + np.cumsum(skips))
+
+    def _warn_of_long_jump(self, interval: float) -> None:
+        usual = np.diff(self._history.ticks[-1000:])
+        if (
+            self._ordered
+            and self.time_step == "auto"
+            and len(usual) > 10
+            and interval > 3 * usual.max()
+        ):
+            warnings.warn(
+                "The test rows start long after the training rows, but the clock is irregular, so "
+                "they are scored as if they followed directly. Set time_step to say what a lag "
+                "spans.",
+                stacklevel=5,
+            )
+
+    # The errors' memory.
+
+    def _set_history(self, rows: Rows) -> None:
+        self._history, self._known = rows, rows.after_lead_in(self.order)
+
+    def _training_before(self, rows: Rows) -> Rows | None:
+        if not self.order or not len(rows.y):
+            return None
+        return self._known.before(rows.steps[0]).relevant_from(rows.steps[0], self.order)
+
+    def _continue(self, X: Any, y: Any, start: int) -> tuple[Rows | None, Rows]:
+        if not self.order or start >= X.shape[0]:
+            return super()._continue(X, y, start)
+        lookback = self.order
+        while True:
+            first = max(0, start - lookback)
+            rows, times = self._read_following(X, y, first)
+            rows = self._numbered(rows, None if first else self._history, times)
+            earlier = rows.take(slice(0, start - first)).observed()
+            training = None if first else self._training_before(rows)
+            if training is not None:
+                earlier = training.followed_by(earlier)
+            past = earlier.relevant_from(rows.steps[start - first], self.order)
+            if past is not None:
+                return past, rows.take(slice(start - first, None))
+            lookback *= 4
+
+    def _conditionals(
+        self, past: Rows | None, rows: Rows, draws: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        mean, log_sd = super()._conditionals(None, rows, draws)
+        if past is None:
+            return mean, log_sd
+        seen = past.followed_by(rows.observed())
+        phi = self._phi(draws[:, self._n_coefficients :])
+        predicted, variance = predict_errors(phi, self._errors(seen, draws), seen.steps, rows.steps)
+        mean += predicted
+        if variance is None:
+            return mean, log_sd
+        exploded = ~(np.isfinite(variance) & (np.abs(predicted) < 1e150))  # across a long gap
+        mean[exploded], variance[exploded] = 0, np.inf
+        return mean, log_sd + np.log(variance) / 2
+
+    def _simulate(
+        self, past: Rows | None, rows: Rows, draws: np.ndarray, random_state: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        mean, sd, shocks = super()._simulate(None, rows, draws, random_state)
+        if past is None:
+            return mean, sd, shocks
+        phi = self._phi(draws[:, self._n_coefficients :])
+        predicted, variance = simulate_errors(
+            phi, self._errors(past, draws), past.steps, rows.steps, sd * shocks
+        )
+        return mean + predicted, sd * np.sqrt(variance), shocks
+
+    def _errors(self, rows: Rows, draws: np.ndarray) -> np.ndarray:
+        return rows.y[:, None] - rows.design @ self._coefficients(draws).T
+
+    def _predictive_moments(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        if not self.order or not len(rows.y):
+            return super()._predictive_moments(rows)
+        rows = rows._replace(steps=self._locate(rows))
+        past = self._known.before(rows.steps.max()).relevant_from(rows.steps.min(), self.order)
+        assert past is not None  # the lead-in anchors every step
+        size = max(1, _VALUES_PER_CHUNK // (len(past.y) + len(rows.y) + self.order**2))
+        first, second = np.zeros((2, len(rows.y)))
+        shift = self._conditionals(past, rows, self._draws[:1])[
+            0
+        ]  # keeps the digits of the variance
+        for start in range(0, len(self._draws), size):
+            mean, log_sd = self._conditionals(past, rows, self._draws[start : start + size])
+            first += (mean - shift).sum(axis=1) / len(self._draws)
+            second += ((mean - shift) ** 2 + np.exp(2 * log_sd)).sum(axis=1) / len(self._draws)
+        return first + np.ravel(shift), second - first**2
+
+    def _locate(self, rows: Rows) -> np.ndarray:
+        """The step of rows in any order, fitted or future. Without a clock they follow training."""
+        history = self._history
+        if not self._ordered or not len(history.y):
+            return len(history.y) + np.arange(len(rows.y))
+        if self._grid is not None:
+            nearest = np.maximum(np.searchsorted(history.ticks, rows.ticks, side="right") - 1, 0)
+            steps = history.steps[nearest] + np.round(rows.ticks - history.ticks[nearest])
+            return np.maximum(steps, 0).astype(int)
+        future = np.unique(rows.ticks[rows.ticks > history.ticks[-1]])
+        return np.searchsorted(np.append(history.ticks, future), rows.ticks)

@@ -1,0 +1,101 @@
+"""Reading X as a clock and regressors."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils.validation import check_array, column_or_1d
+
+from sklfo._input.labels import as_times, time_column, time_index
+from sklfo._input.tables import as_features, as_numbers, is_polars, reject_infinity, to_pandas
+
+INDEX = "index"
+Clock = int | str | None  # a column's position, INDEX, or None for no clock
+
+
+def as_table(X: Any) -> Any:
+    """A frame, or a 2-D array. It costs nothing per row for frames and numeric arrays."""
+    if isinstance(X, pd.DataFrame) or (is_polars(X) and len(X.shape) == 2):
+        return X
+    if sparse.issparse(X):
+        return X.toarray()
+    if isinstance(X, list | tuple) and np.ndim(X) == 2:
+        X = as_features(X)
+    X = np.asarray(X)
+    if X.ndim == 2 and X.shape[1] and X.dtype.kind in "fiOUM":
+        return X
+    return check_array(X, ensure_all_finite=False, ensure_min_samples=0)
+
+
+def as_response(y: Any, model: str) -> np.ndarray:
+    if y is None:
+        raise ValueError(f"{model} requires y to be passed, but the target y is None.")
+    values = as_numbers(y, "y")
+    if values.ndim == 2 and values.shape[1] > 1:
+        raise ValueError(
+            f"{model} models one target, but y has shape {values.shape}. Stack the series in rows "
+            "and pass series= to cross_validate_lfo."
+        )
+    reject_infinity(values, "y")
+    return values if values.ndim == 1 else column_or_1d(values, warn=True)
+
+
+def choose_clock(X: Any, time_col: Any) -> Clock:
+    names = list(getattr(X, "columns", ()))
+    if time_col is None:
+        return None
+    if time_col == "auto":
+        found = time_column(X)
+        if found is not None:
+            return found[0]
+        if time_index(X, "X") is not None:
+            return INDEX
+        if X.shape[1]:
+            return 0
+    elif isinstance(time_col, Integral) and -X.shape[1] <= int(time_col) < X.shape[1]:
+        return int(time_col) % X.shape[1]
+    elif time_col in names:
+        return names.index(time_col)
+    raise ValueError(
+        f"time_col={time_col!r} finds no clock in X, whose columns are "
+        f"{names or list(range(X.shape[1]))}. Give a column's name or position, or None."
+    )
+
+
+def column_names(X: Any) -> list[Any]:
+    return list(getattr(X, "columns", range(X.shape[1])))
+
+
+def split_columns(X: Any, clock: Clock) -> tuple[Any, np.ndarray]:
+    """The times (dates, numbers or None) and the other columns as floats."""
+    if isinstance(X, np.ndarray) and X.dtype.kind in "fi" and clock != INDEX:
+        if not isinstance(clock, int):
+            return None, X.astype(np.float64, copy=False)
+        return _numeric_times(X[:, clock], f"Column {clock} of X"), np.delete(
+            X, clock, axis=1
+        ).astype(np.float64)
+
+    times: Any = None
+    if clock == INDEX:
+        times = time_index(X, "X")
+        if times is None:
+            raise ValueError("The model's clock is the index of X, but this X has no time index.")
+    regressors = []
+    for position, (label, column) in enumerate(to_pandas(X).items()):
+        name = f"Column {label!r} of X"
+        if position != clock:
+            regressors.append(as_numbers(column, name))
+        elif (times := as_times(column, name)) is None:
+            times = _numeric_times(np.asarray(column), name)
+    return times, np.column_stack([np.empty((X.shape[0], 0)), *regressors])
+
+
+def _numeric_times(values: np.ndarray, name: str) -> np.ndarray:
+    if values.dtype.kind in "iu":
+        return values.astype(np.int64)
+    values = as_numbers(values, name)
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} is the clock, and holds NaN or infinity. Every row needs a time.")
+    return values

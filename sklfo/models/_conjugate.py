@@ -1,0 +1,154 @@
+"""Linear regression with a normal-inverse-gamma prior."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import gammaln
+
+from sklfo._input.labels import time_column
+from sklfo.models._base import WEAK_SCALE, LinearGaussian
+from sklfo.models._columns import Clock
+from sklfo.models._design import Design
+from sklfo.models._priors import InverseGamma, Normal, check_prior
+from sklfo.models._rows import Rows
+
+
+class _Belief(NamedTuple):
+    """Coefficients ~ Normal(solve(R, c), sigma^2 inv(R'R)), where ``factor`` is [[R, c], [0, e]].
+
+    The variance is inverse gamma with this shape and with scale e^2 / 2.
+    """
+
+    factor: np.ndarray
+    shape: float
+
+    def updated(self, design: np.ndarray, y: np.ndarray) -> "_Belief":
+        stacked = np.vstack([self.factor, np.column_stack([design, y])])
+        return _Belief(np.linalg.qr(stacked, mode="r"), self.shape + len(y) / 2)
+
+    @property
+    def scale(self) -> float:
+        return self.factor[-1, -1] ** 2 / 2
+
+    def log_normaliser(self) -> float:
+        determinant = np.log(np.abs(np.diag(self.factor)[:-1])).sum()
+        return gammaln(self.shape) - self.shape * math.log(2 * math.pi * self.scale) - determinant
+
+
+class ConjugateRegression(LinearGaussian):
+    """Linear regression on every column of X, with an intercept and a closed-form posterior.
+
+    It needs no MCMC, so it is quick, and its predictive density is an exact answer to check
+    others against. A date column counts as a linear trend.
+
+    Parameters
+    ----------
+    n_draws : int, default=4000
+        Independent posterior draws to make.
+    random_state : int, RandomState or Generator, optional
+    intercept_prior, coef_prior : Normal, optional
+        Their ``scale`` is in multiples of sigma. By default they are weak and scale with the data.
+    variance_prior : InverseGamma, optional
+        On sigma squared. The default is worth a tenth of an observation.
+
+    Attributes
+    ----------
+    log_marginal_likelihood_ : float
+        Of the training rows. It has meaning only under explicit priors.
+    X_train_, y_train_ : array-like
+        The training data.
+
+    Examples
+    --------
+    >>> from sklfo.models import ConjugateRegression
+    >>> model = ConjugateRegression().fit([[0], [1], [2], [3]], [0.1, 0.9, 2.2, 2.9])
+    >>> model.log_predictive_density([[4], [5]], [4.1, 4.8]).shape
+    (2,)
+    """
+
+    def __init__(
+        self,
+        *,
+        n_draws: int = 4000,
+        random_state: Any = None,
+        intercept_prior: Normal | None = None,
+        coef_prior: Normal | None = None,
+        variance_prior: InverseGamma | None = None,
+    ) -> None:
+        self.n_draws = n_draws
+        self.random_state = random_state
+        self.intercept_prior = intercept_prior
+        self.coef_prior = coef_prior
+        self.variance_prior = variance_prior
+
+    def log_predictive_density(self, X: Any, y: Any) -> np.ndarray:
+        """Exact log density of each row, given the training rows and the given rows before it.
+
+        The sum is the joint density. A missing value gives 0.
+        """
+        rows = self._continue(self._checked(X), y, 0)[1]
+        belief, densities = self._posterior, np.zeros(len(rows.y))
+        for row in np.flatnonzero(~np.isnan(rows.y)):
+            later = belief.updated(rows.design[[row]], rows.y[[row]])
+            densities[row] = (
+                later.log_normaliser() - belief.log_normaliser() - math.log(self._y_scale)
+            )
+            belief = later
+        return densities
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        """Log prior density of unconstrained draws, up to a constant."""
+        size, log_sigma = self._n_coefficients, self._log_sigma(points)
+        deviations = (
+            np.column_stack([points[:, :size], -np.ones(len(points))]) @ self._prior.factor.T
+        )
+        squares = (deviations**2).sum(axis=1)
+        return -(size + 2 * self._prior.shape) * log_sigma - squares * np.exp(-2 * log_sigma) / 2
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_prior(self.intercept_prior, "intercept_prior", (Normal,))
+        check_prior(self.variance_prior, "variance_prior", (InverseGamma,))
+
+    def _choose_clock(self, X: Any) -> Clock:
+        found = time_column(X)
+        if found is not None and self.coef_prior is not None:
+            raise ValueError(
+                f"{found[1]} holds dates, which have no unit for coef_prior. Convert it to numbers."
+            )
+        return None if found is None else found[0]
+
+    def _fit_design(self, position: np.ndarray, regressors: np.ndarray) -> Design:
+        degree, centred = int(self._clock is not None), self.intercept_prior is None
+        return Design.fit(position, regressors, degree, centred_time=False, centred=centred)
+
+    def _scaled_priors(self) -> list[str]:
+        return ["intercept_prior", "coef_prior", "variance_prior"]
+
+    def _sample(self, rng: np.random.Generator) -> np.ndarray:
+        size, rows = self._n_coefficients, self._known
+        self._require_room(self.n_draws * (size + 1), "The draws")
+        noise = self._residual_scale()[1]
+        mean, sd = self._coefficient_priors(None, WEAK_SCALE / noise, 1)
+        shape, scale = 0.05, 0.05 * noise**2
+        if self.variance_prior is not None:
+            shape, scale = self.variance_prior.shape, self.variance_prior.scale / self._y_scale**2
+        factor = np.diag(np.append(1 / sd, math.sqrt(2 * scale)))
+        factor[:-1, -1] = mean / sd
+        self._prior = _Belief(factor, shape)
+        self._posterior = posterior = self._prior.updated(rows.design, rows.y)
+        evidence = posterior.log_normaliser() - self._prior.log_normaliser()
+        self.log_marginal_likelihood_ = float(evidence - len(rows.y) * math.log(self._y_scale))
+
+        precision = np.maximum(rng.standard_gamma(posterior.shape, self.n_draws), 1e-200)
+        sigma = np.sqrt(posterior.scale / precision)
+        shifted = posterior.factor[:-1, -1:] + sigma * rng.standard_normal((size, self.n_draws))
+        return np.vstack([np.linalg.inv(posterior.factor[:-1, :-1]) @ shifted, np.log(sigma)]).T
+
+    def _predictive_moments(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        factor, shape = self._posterior
+        whitened = solve_triangular(factor[:-1, :-1], rows.design.T, trans="T")
+        noise = self._posterior.scale / (shape - 1) if shape > 1 else np.inf
+        return factor[:-1, -1] @ whitened, noise * (1 + (whitened**2).sum(axis=0))

@@ -1,0 +1,106 @@
+"""The design matrix, on a standard scale that is fixed by the training rows."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from sklfo._input.clock import elapsed
+from sklfo._input.labels import as_times
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """Maps times to a position that is 0 at the start of a span and 1 at its end."""
+
+    start: Any
+    length: float  # in the clock's unit, or in days
+
+    @classmethod
+    def of(cls, times: Any, domain: Any) -> "TimeAxis | None":
+        if domain is not None:
+            ends = _read_domain(domain, times)
+            return cls(ends[0], float(elapsed(ends, ends[0])[1]))
+        if times is None or not len(times):
+            return None
+        return cls(times.min(), float(elapsed(times, times.min()).max()) or 1.0)
+
+    def position(self, times: Any) -> np.ndarray:
+        if isinstance(times, np.ndarray) != isinstance(self.start, Real):
+            raise ValueError(
+                "The clock holds dates in some rows and numbers in others. Use one kind."
+            )
+        return elapsed(times, self.start) / self.length
+
+
+def _read_domain(domain: Any, times: Any) -> Any:
+    if times is not None and np.shape(domain) == (2,):
+        numeric = all(isinstance(end, Real) for end in domain)
+        ends = np.asarray(domain) if numeric else as_times(list(domain), "domain")
+        same_kind = numeric == isinstance(times, np.ndarray) or not len(times)
+        if same_kind and ends is not None and 0 < elapsed(ends, ends[0])[1] < np.inf:
+            return ends
+    raise ValueError(
+        "domain must be (first time, last time), of the same kind as the clock (dates or numbers); "
+        f"got {domain!r}."
+    )
+
+
+@dataclass(frozen=True)
+class Design:
+    """Columns: the intercept, powers of time, then the regressors.
+
+    Explicit priors refer to plain powers of the position and to uncentred regressors. Without
+    them the columns are centred, which makes equal, independent priors weak in every direction.
+    """
+
+    degree: int
+    time_centre: float
+    centres: np.ndarray
+    scales: np.ndarray
+
+    @classmethod
+    def fit(
+        cls,
+        position: np.ndarray,
+        regressors: np.ndarray,
+        degree: int,
+        *,
+        centred_time: bool,
+        centred: bool,
+    ) -> "Design":
+        time_centre = float(position.mean()) if centred_time and len(position) else 0.0
+        raw = _raw_columns(position - time_centre, regressors, degree)
+        if not len(raw):
+            return cls(degree, time_centre, np.zeros(raw.shape[1]), np.ones(raw.shape[1]))
+        means = raw.mean(axis=0)
+        scales = np.array([spread(column) or abs(column[0]) or 1.0 for column in raw.T])
+        return cls(degree, time_centre, means if centred else 0 * means, scales)
+
+    def matrix(self, position: np.ndarray, regressors: np.ndarray) -> np.ndarray:
+        raw = _raw_columns(position - self.time_centre, regressors, self.degree)
+        return np.column_stack([np.ones(len(raw)), (raw - self.centres) / self.scales])
+
+    def plain_coefficients(self, coefficients: np.ndarray) -> np.ndarray:
+        """Coefficients of the plain powers and the raw regressors, from those of ``matrix``."""
+        slopes = coefficients[:, 1:] / self.scales
+        plain = np.column_stack([coefficients[:, 0] - slopes @ self.centres, slopes])
+        powers, shift = range(self.degree + 1), -self.time_centre
+        expansion = [[math.comb(k, j) * shift ** max(k - j, 0) for j in powers] for k in powers]
+        plain[:, : self.degree + 1] = plain[:, : self.degree + 1] @ np.array(expansion)
+        return plain
+
+
+def spread(values: np.ndarray) -> float:
+    """The standard deviation, or 0 where it is only rounding error."""
+    if len(values) < 2 or np.ptp(values) <= 4e-16 * np.abs(values).max():
+        return 0.0
+    return float((values - values[0]).std())
+
+
+def _raw_columns(position: np.ndarray, regressors: np.ndarray, degree: int) -> np.ndarray:
+    if not degree:
+        return regressors
+    return np.column_stack([position[:, None] ** np.arange(1, degree + 1), regressors])

@@ -1,0 +1,208 @@
+"""A Hilbert-space approximate Gaussian process in time."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sklfo._checks import check_integer
+from sklfo.models._ensemble import EnsembleModel
+from sklfo.models._priors import (
+    POSITIVE,
+    LogNormal,
+    Normal,
+    PositivePrior,
+    StudentT,
+    check_prior,
+    log_density_of_log,
+    typical_log,
+)
+
+MAX_BASIS = 300
+
+
+class BayesianGP(EnsembleModel):
+    """y = a smooth function of time + the other columns of X + independent normal errors.
+
+    The function has a Gaussian process prior with a squared exponential kernel, approximated by
+    sine waves (Solin and Särkkä 2020). Times may be irregular.
+
+    Parameters
+    ----------
+    n_basis : int, default=20
+        Number of waves, at most 300. They resolve length scales down to about
+        ``boundary_factor / n_basis`` of the domain.
+    domain : (first time, last time), optional
+        The span that the model must cover, forecasts included. Without it, the span is that of
+        the training rows and half as much again on each side; the model then changes with the
+        training rows, and only exact refits can score it.
+    boundary_factor : float, default=1.25
+        The waves cover the domain stretched by this factor. A time beyond that is an error.
+    degree : int, default=0
+        Of a polynomial trend beneath the process.
+    amplitude_prior : Normal, StudentT, LogNormal or InverseGamma, optional
+        On the standard deviation of the function.
+    length_scale_prior : Normal, StudentT, LogNormal or InverseGamma, optional
+        In the clock's unit, or in days. The default is log-normal around 0.15 of the domain.
+    time_col, n_draws, random_state, target_ess, max_steps
+        As for :class:`BayesianTrend`.
+    intercept_prior, trend_prior, coef_prior, sigma_prior
+        As for :class:`BayesianTrend`, whose attributes it has too.
+
+    Examples
+    --------
+    >>> from sklfo.datasets import load_lake_huron
+    >>> from sklfo.models import BayesianGP
+    >>> model = BayesianGP(10, domain=(1875, 1980), random_state=0)
+    >>> model.fit(*load_lake_huron(return_X_y=True)).summary().index.tolist()
+    ['intercept', 'amplitude', 'length_scale', 'sigma']
+    """
+
+    def __init__(
+        self,
+        n_basis: int = 20,
+        *,
+        domain: Any = None,
+        time_col: Any = "auto",
+        n_draws: int = 4000,
+        random_state: Any = None,
+        boundary_factor: float = 1.25,
+        degree: int = 0,
+        amplitude_prior: PositivePrior | None = None,
+        length_scale_prior: PositivePrior | None = None,
+        intercept_prior: Normal | StudentT | None = None,
+        trend_prior: Normal | None = None,
+        coef_prior: Normal | None = None,
+        sigma_prior: PositivePrior | None = None,
+        target_ess: int | None = None,
+        max_steps: int = 5000,
+    ) -> None:
+        self.n_basis = n_basis
+        self.domain = domain
+        self.time_col = time_col
+        self.n_draws = n_draws
+        self.random_state = random_state
+        self.boundary_factor = boundary_factor
+        self.degree = degree
+        self.amplitude_prior = amplitude_prior
+        self.length_scale_prior = length_scale_prior
+        self.intercept_prior = intercept_prior
+        self.trend_prior = trend_prior
+        self.coef_prior = coef_prior
+        self.sigma_prior = sigma_prior
+        self.target_ess = target_ess
+        self.max_steps = max_steps
+
+    @property
+    def reweighting_obstacle(self) -> str | None:
+        """Why PSIS cannot be used with this estimator, if it cannot."""
+        if self.domain is not None:
+            return None
+        return (
+            "BayesianGP without a domain builds another basis at every fit, so reweighting would "
+            "score another model than exact refits do. Pass domain=(first time, last time), or use "
+            "method='exact'."
+        )
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        """Log prior density of unconstrained draws, up to a constant."""
+        return super().log_prior(points) - (points[:, self._waves] ** 2).sum(axis=1) / 2
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_integer(self.n_basis, "n_basis", 1, MAX_BASIS)
+        check_prior(self.amplitude_prior, "amplitude_prior", POSITIVE)
+        check_prior(self.length_scale_prior, "length_scale_prior", POSITIVE)
+        if (
+            not isinstance(self.boundary_factor, int | float)
+            or not 1 < self.boundary_factor < math.inf
+        ):
+            raise ValueError(
+                f"boundary_factor must be a number above 1; got {self.boundary_factor!r}."
+            )
+        if self.time_col is None:
+            raise ValueError("BayesianGP needs a clock, but time_col is None.")
+
+    def _scaled_priors(self) -> list[str]:
+        return [*super()._scaled_priors(), "amplitude_prior"]
+
+    def _fit_clock(self, times: Any, name: str) -> None:
+        super()._fit_clock(times, name)
+        if self._axis is None:
+            raise ValueError("BayesianGP needs a domain when there are no training rows.")
+        # Lengths here are in units of the time axis, which runs from 0 to 1.
+        span = 2.0 if self.domain is None else 1.0
+        self._half_width = self.boundary_factor * span / 2
+        self._frequencies = np.pi * np.arange(1, self.n_basis + 1) / (2 * self._half_width)
+        self._time_unit = self._axis.length
+        self._length_prior = self.length_scale_prior or LogNormal(
+            math.log(0.15 * span * self._time_unit), 1
+        )
+        self._amplitude_prior = self.amplitude_prior or StudentT(3, 0, 2 * self._y_scale)
+
+    def _matrix(self, times: Any, position: np.ndarray, regressors: np.ndarray) -> np.ndarray:
+        outside = np.abs(position - 0.5) >= self._half_width
+        if outside.any():
+            raise ValueError(
+                f"The time {times[np.argmax(outside)]} is outside the range of the GP's basis "
+                f"(domain={self.domain!r}). Pass a domain that covers every time, forecasts "
+                "included."
+            )
+        waves = np.sin(np.outer(position - 0.5 + self._half_width, self._frequencies))
+        return np.hstack(
+            [super()._matrix(times, position, regressors), waves / math.sqrt(self._half_width)]
+        )
+
+    @property
+    def _waves(self) -> slice:
+        return slice(self._n_coefficients - self.n_basis, self._n_coefficients)
+
+    def _wave_sd(self, hyperparameters: np.ndarray) -> np.ndarray:
+        """The square root of the kernel's spectral density at each wave."""
+        log_amplitude, log_length = hyperparameters[:, 1:2], hyperparameters[:, 2:3]
+        decay = (np.exp(log_length) * self._frequencies) ** 2 / 4
+        log_sd = log_amplitude + log_length / 2 + math.log(2 * math.pi) / 4 - decay
+        return np.exp(np.maximum(log_sd, -70))
+
+    def _conditional_prior(self, hyperparameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, sd = super()._conditional_prior(hyperparameters)
+        sd = np.broadcast_to(sd, (len(hyperparameters), len(mean)))
+        return np.append(mean, np.zeros(self.n_basis)), np.hstack(
+            [sd, self._wave_sd(hyperparameters)]
+        )
+
+    def _own_log_prior(self, hyperparameters: np.ndarray) -> np.ndarray:
+        amplitude = log_density_of_log(self._amplitude_prior, hyperparameters[:, 1], self._y_scale)
+        return amplitude + log_density_of_log(
+            self._length_prior, hyperparameters[:, 2], self._time_unit
+        )
+
+    def _own_start(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        centre = [
+            typical_log(self._amplitude_prior, self._y_scale),
+            typical_log(self._length_prior, self._time_unit),
+        ]
+        share = 1.0
+        if len(residuals) > 2 * self._n_coefficients and residuals.any():
+            design = self._known.design
+            left = residuals - design @ np.linalg.lstsq(design, residuals, rcond=None)[0]
+            share = max(float(np.linalg.norm(left) / np.linalg.norm(residuals)), 1e-6)
+        return np.array(centre), np.eye(2), share
+
+    def _sample(self, rng: np.random.Generator) -> np.ndarray:
+        # Draws hold the waves' weights over their prior sd, which takes the funnel out of them.
+        draws = super()._sample(rng)
+        draws[:, self._waves] /= self._wave_sd(draws[:, self._n_coefficients :])
+        return draws
+
+    def _coefficients(self, draws: np.ndarray) -> np.ndarray:
+        coefficients = super()._coefficients(draws).copy()
+        coefficients[:, self._waves] *= self._wave_sd(draws[:, self._n_coefficients :])
+        return coefficients
+
+    def _named_hyperparameters(self) -> dict[str, np.ndarray]:
+        values = np.exp(self._draws[:, self._n_coefficients + 1 :])
+        return {
+            "amplitude": self._y_scale * values[:, 0],
+            "length_scale": self._time_unit * values[:, 1],
+        }
