@@ -1,0 +1,8 @@
+"""Estimators made from models that were written for other tools."""
+
+from sklfo.adapters._bayesian_ridge import BayesianRidgeEstimator
+from sklfo.adapters._functions import FunctionEstimator
+from sklfo.adapters._numpyro import NumPyroEstimator
+from sklfo.adapters._pymc import PyMCEstimator
+
+__all__ = ["BayesianRidgeEstimator", "FunctionEstimator", "NumPyroEstimator", "PyMCEstimator"]

@@ -1,0 +1,15 @@
+"""Plots of results. Each takes optional axes and returns them. Needs the ``plot`` extra."""
+
+from sklfo.plot._diagnostics import plot_exact_vs_approximate, plot_folds, plot_pareto_k
+from sklfo.plot._forecasts import plot_calibration, plot_forecasts
+from sklfo.plot._models import plot_comparison, plot_cumulative_difference
+
+__all__ = [
+    "plot_calibration",
+    "plot_comparison",
+    "plot_cumulative_difference",
+    "plot_exact_vs_approximate",
+    "plot_folds",
+    "plot_forecasts",
+    "plot_pareto_k",
+]

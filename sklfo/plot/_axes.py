@@ -1,0 +1,75 @@
+"""What the plots share: axes, times and users' text."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sklfo._checks import import_extra
+from sklfo._compare import find_mismatch
+from sklfo._diagnostics import listed
+from sklfo._result import LFOResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (7, 3.5)) -> "Axes":
+    if ax is not None:
+        return ax
+    return import_extra("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
+
+
+def literal(text: Any) -> str:
+    """Keeps matplotlib from reading dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def legend_above(ax: "Axes") -> None:
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
+
+
+def time_values(ax: "Axes", labels: Any) -> np.ndarray:
+    """Labels as x values, with the axis set up to show them."""
+    index = pd.Index(labels)
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    ax.set_xlabel("time")
+    if isinstance(index, pd.DatetimeIndex):
+        dates = import_extra("matplotlib.dates", "plot")
+        ax.xaxis_date(index.tz)
+        locator = dates.AutoDateLocator(tz=index.tz)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=index.tz))
+        return index.to_pydatetime()
+    if isinstance(index, pd.TimedeltaIndex):
+        ax.set_xlabel("days")
+        return np.asarray(index / pd.Timedelta(days=1))
+    if index.dtype.kind in "iuf":
+        return index.to_numpy()
+    codes, names = pd.factorize(index)
+    shown = np.unique(np.linspace(0, len(names) - 1, 7).astype(int))
+    ax.set_xticks(shown, [literal(name) for name in names[shown]])
+    return codes
+
+
+def one_series(result: LFOResult, series: Any) -> LFOResult:
+    if result.by_series is None and series is None:
+        return result
+    if series not in (result.by_series or {}):
+        names = listed([repr(name) for name in result.by_series or ()]) or "none"
+        raise ValueError(
+            f"Choose one of this result's series ({names}) with series=; got {series!r}."
+        )
+    return (result.by_series or {})[series]
+
+
+def title_series(ax: "Axes", series: Any) -> None:
+    if series is not None:
+        ax.set_title(literal(series), loc="left")
+
+
+def require_paired(first: LFOResult, second: LFOResult) -> None:
+    mismatch = find_mismatch(first, second)
+    if mismatch is not None:
+        raise ValueError(f"The results were scored on different {mismatch}.")
