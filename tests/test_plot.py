@@ -1,0 +1,90 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from oracles import noise
+
+from sklfo import LeaveFutureOut, compare, cross_validate_lfo, plot
+from sklfo.models import BayesianTrend
+
+matplotlib = pytest.importorskip("matplotlib")
+matplotlib.use("Agg")
+Y = pd.Series(noise(60) + np.arange(60) / 10, pd.period_range("2015-01", periods=60, freq="M"))
+NAMES = ["<b>x</b>", "$a_$", "_hidden"]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pytest.importorskip("matplotlib.pyplot").close("all")
+
+
+@pytest.fixture(scope="module")
+def results():
+    options = {"cv": LeaveFutureOut(horizon=2), "metrics": "pit", "random_state": 0}
+    return {
+        name: cross_validate_lfo(BayesianTrend(d), None, Y, **options)
+        for d, name in enumerate(NAMES)
+    }
+
+
+def shown(ax):
+    """The figure as SVG, in which each piece of plain text appears whole."""
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        ax.figure.savefig(svg := io.StringIO(), format="svg")
+    return svg.getvalue()
+
+
+def test_pareto_k(results):
+    result, given = results[NAMES[0]], pytest.importorskip("matplotlib.pyplot").subplots()[1]
+    assert plot.plot_pareto_k(result, ax=given) is given
+    assert_allclose(given.lines[0].get_ydata(), result.pointwise.query("not refit")["pareto_k"])
+    assert len(given.collections[0].get_segments()) == result.n_fits
+    assert ">2018<" in shown(given)
+
+
+def test_forecasts_and_calibration(results):
+    result = results[NAMES[1]]
+    ax = plot.plot_forecasts(result, lead=2)
+    assert_allclose(ax.lines[1].get_ydata(), Y.iloc[21:])
+    assert [band.get_label() for band in ax.collections] == ["90%", "50%"]
+    heights = [bar.get_height() for bar in plot.plot_calibration(result, bins=5).containers[0]]
+    assert_allclose(
+        heights, np.histogram(result.forecasts.query("lead == 1")["pit"], 5, (0, 1), True)[0]
+    )
+    with pytest.raises(ValueError, match="lead must be"):
+        plot.plot_forecasts(result, lead=3)
+
+
+def test_model_plots_show_names_as_typed(results):
+    cumulative, ranking = (
+        plot.plot_cumulative_difference(results, reference=NAMES[0]),
+        plot.plot_comparison(results),
+    )
+    table = compare(results)
+    assert cumulative.lines[0].get_ydata()[-1] == pytest.approx(-table.loc[NAMES[0], "elpd_diff"])
+    assert_allclose(ranking.lines[0].get_xdata(), table["elpd_diff"])
+    for svg in (shown(cumulative), shown(ranking)):
+        assert all(f"{text}<" in svg for text in ("&lt;b&gt;x&lt;/b&gt;", "$a_$", "_hidden"))
+
+
+def test_exact_against_approximate(results):
+    first, second = results[NAMES[0]], results[NAMES[1]]
+    points = plot.plot_exact_vs_approximate(first, second).lines[0].get_xydata()
+    assert_allclose(points, np.c_[first.pointwise["elpd"], second.pointwise["elpd"]])
+
+
+def test_folds():
+    ax = plot.plot_folds(LeaveFutureOut(20, block_size=20), np.zeros((60, 1)))
+    spans = [bars.get_paths()[0].get_extents().intervalx for bars in ax.collections]
+    assert_allclose(spans, np.array([[0, 20], [20, 40], [0, 40], [40, 60]]) - 0.5)
+    assert ">2018<" in shown(plot.plot_folds(LeaveFutureOut(20, step=10), Y))
+
+
+def test_series_must_be_chosen():
+    result = cross_validate_lfo(BayesianTrend(random_state=0), None, Y, series=NAMES[:2] * 30)
+    with pytest.raises(ValueError, match="series="):
+        plot.plot_pareto_k(result)
+    assert "$a_$<" in shown(plot.plot_pareto_k(result, series="$a_$"))
