@@ -5,6 +5,7 @@ and Aono and Saito (2010); the repository paul-buerkner/LFO-CV-paper has them in
 """
 
 import argparse
+import csv
 import tempfile
 import time
 
@@ -17,13 +18,19 @@ from sklfo.models import BayesianGP
 def read(path: str) -> tuple[pd.DataFrame, pd.Series]:
     """The years that have a flowering date."""
     try:
-        table = pd.read_csv(path, sep=None, engine="python", encoding="utf-8-sig")
+        table = pd.read_csv(
+            path, sep=None, engine="python", encoding="utf-8-sig", skipinitialspace=True
+        )
         table = table.rename(columns=lambda name: name.strip().lower())[["year", "doy"]]
         table = table.dropna(subset="doy").apply(pd.to_numeric).sort_values("year")
-    except (OSError, KeyError, ValueError) as error:
+    except (OSError, KeyError, ValueError, csv.Error) as error:
         raise SystemExit(
             f"{path} must be a UTF-8 CSV with numbers under year and doy: {error}"
         ) from None
+    if len(table) <= 100:
+        raise SystemExit(
+            f"{path} has {len(table)} flowering dates; the first origin needs over 100."
+        )
     return table[["year"]], table["doy"]
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from sklfo import _export
 from sklfo._diagnostics import listed
 from sklfo._numerics.psis import reliable_k
+from sklfo._storage import pack, unpack
 
 FORMAT_VERSION = 1
 
@@ -172,13 +173,14 @@ class LFOResult:
         return rows + [("warning", message) for message in self.warnings]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, **vars(self)}
+        frames = {name: pack(v) for name, v in vars(self).items() if isinstance(v, pd.DataFrame)}
+        others = {name: value for name, value in vars(self).items() if name not in frames}
+        return {"format_version": FORMAT_VERSION, "frames": frames, "others": others}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        version = state.pop("format_version")
+        version = state["format_version"]
         if version > FORMAT_VERSION:
             raise ValueError(
                 f"This result is stored in format {version}. Upgrade sklfo to open it."
             )
-        vars(self).update(state)
+        vars(self).update(state["others"], **{n: unpack(v) for n, v in state["frames"].items()})

@@ -2,13 +2,11 @@
 
 import time
 import warnings
-from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
-from scipy.stats import rankdata
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import ParameterGrid
@@ -17,25 +15,18 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from sklfo._checks import check_choice
-from sklfo._compare import difference_error
 from sklfo._evaluation import Settings, evaluate, prepare
 from sklfo._exceptions import LFOWarning
 from sklfo._input.series import TimeSeries, read_series
 from sklfo._input.tables import copy_table
 from sklfo._input.wrappers import accepts_missing
-from sklfo._result import LFOResult
+from sklfo._search_table import Outcome, parameter_columns, score_columns
 from sklfo._split import LeaveFutureOut, as_splitter
 from sklfo._sweep.cache import as_memory
 from sklfo._sweep.metrics import CALIBRATION_METRICS, metric_name, read_metrics
 from sklfo._sweep.parallel import run_tasks
 from sklfo._sweep.progress import Progress
 from sklfo._sweep.seeding import as_seed, clone_for_origin, with_pinned_transformers
-
-
-class _Outcome(NamedTuple):
-    result: LFOResult | None
-    error: str | None
-    seconds: float
 
 
 def _best_has(method: str) -> Any:
@@ -154,7 +145,10 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         _report(grid, outcomes)
 
         self.results_ = [outcome.result for outcome in outcomes]
-        self.cv_results_ = _parameter_columns(grid) | self._score_columns(outcomes, settings)
+        failed = np.nan if self.error_score == "raise" else self.error_score
+        scores = score_columns(outcomes, settings, metric_name(self.metric), failed)
+        self.cv_results_ = parameter_columns(grid) | scores
+        self.n_splits_ = sum(name.startswith("split") for name in scores)
         self.best_index_ = self._choose()
         self.best_params_ = grid[self.best_index_]
         self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
@@ -218,48 +212,6 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
             as_memory(self.memory),
         )
 
-    def _score_columns(self, outcomes: list[_Outcome], settings: Settings) -> dict[str, Any]:
-        name = metric_name(self.metric)
-        sign = settings.metrics.sign(name)
-        finished = {i: one.result for i, one in enumerate(outcomes) if one.result is not None}
-
-        def column(values: Iterable[Any], otherwise: Any = np.nan) -> np.ndarray:
-            found = np.array(list(values))
-            filled = np.full((len(outcomes), *found.shape[1:]), otherwise, dtype=found.dtype)
-            filled[list(finished)] = found
-            return filled
-
-        results = finished.values()
-        per_split = [sign * _split_sums(result, name, settings.cv.block_size) for result in results]
-        splits = column(per_split, np.nan if self.error_score == "raise" else self.error_score)
-        totals = column(sign * result.totals[name] for result in results)
-        best = finished[max(finished, key=lambda i: totals[i])]
-        self.n_splits_ = splits.shape[1]
-
-        columns: dict[str, Any] = {f"split{i}_test_score": one for i, one in enumerate(splits.T)}
-        with np.errstate(invalid="ignore"):  # a total of -inf has no spread
-            columns |= {
-                "mean_test_score": splits.mean(axis=1),
-                "std_test_score": splits.std(axis=1),
-            }
-            columns["score_diff"] = totals - sign * best.totals[name]
-        columns["rank_test_score"] = column(
-            rankdata(-totals[list(finished)], "min").astype(int), len(finished) + 1
-        )
-        columns["se_diff"] = column(difference_error(result, best, name) for result in results)
-        for attribute, otherwise in [
-            *((attribute, np.nan) for attribute in ("elpd", "se", "mcse")),
-            ("n_fits", 0),
-            ("reliable", False),
-        ]:
-            columns[attribute] = column(
-                (getattr(result, attribute) for result in results), otherwise
-            )
-        columns["total_time"] = np.array([one.seconds for one in outcomes])
-        columns["mean_fit_time"] = columns["total_time"] / np.maximum(columns["n_fits"], 1)
-        columns["error"] = [one.error for one in outcomes]
-        return columns
-
     def _choose(self) -> int:
         if not callable(self.refit):
             return int(np.argmin(self.cv_results_["rank_test_score"]))
@@ -280,18 +232,18 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
 
 def _try_candidate(
     candidate: Any, data: dict[Any, TimeSeries], settings: Settings, strict: bool
-) -> _Outcome:
+) -> Outcome:
     start = time.perf_counter()
     try:
         result = evaluate(prepare(candidate, data, settings), settings, 1, Progress())
     except Exception as error:
         if strict:
             raise
-        return _Outcome(None, f"{type(error).__name__}: {error}", time.perf_counter() - start)
-    return _Outcome(result, None, time.perf_counter() - start)
+        return Outcome(None, f"{type(error).__name__}: {error}", time.perf_counter() - start)
+    return Outcome(result, None, time.perf_counter() - start)
 
 
-def _report(grid: list[dict[str, Any]], outcomes: list[_Outcome]) -> None:
+def _report(grid: list[dict[str, Any]], outcomes: list[Outcome]) -> None:
     pairs = list(zip(grid, outcomes, strict=True))
     failures = [f"{params}: {one.error}" for params, one in pairs if one.error]
     if len(failures) == len(grid):
@@ -302,18 +254,3 @@ def _report(grid: list[dict[str, Any]], outcomes: list[_Outcome]) -> None:
     for params, one in pairs:
         for message in one.result.warnings if one.result else ():
             warnings.warn(f"Candidate {params}: {message}", LFOWarning, stacklevel=3)
-
-
-def _parameter_columns(grid: list[dict[str, Any]]) -> dict[str, Any]:
-    columns: dict[str, Any] = {}
-    for index, params in enumerate(grid):
-        for name, value in params.items():
-            columns.setdefault(f"param_{name}", np.ma.masked_all(len(grid), dtype=object))[
-                index
-            ] = value
-    return columns | {"params": grid}
-
-
-def _split_sums(result: LFOResult, metric: str, block_size: int | None) -> np.ndarray:
-    values = result.pointwise[metric].fillna(0).to_numpy()
-    return np.add.reduceat(values, np.arange(0, len(values), block_size or len(values)))

@@ -61,7 +61,7 @@ def assert_matches_quadrature(model, y, grid, log_prior, covariance):
     points = pd.MultiIndex.from_product(grid.values(), names=list(grid)).to_frame(index=False)
     seen = np.flatnonzero(~np.isnan(y))
     matrices = np.array([covariance(*point)[np.ix_(seen, seen)] for point in points.to_numpy()])
-    squares = np.linalg.solve(matrices, y[seen, None])[..., 0] @ y[seen]
+    squares = np.linalg.solve(matrices, y[None, seen, None])[..., 0] @ y[seen]
     weights = softmax(
         log_prior(*points.to_numpy().T) - (np.linalg.slogdet(matrices)[1] + squares) / 2
     )

@@ -19,7 +19,7 @@ from sklearn.preprocessing import (
 
 from sklfo import LeaveFutureOut, LFOWarning, Refittable, cross_validate_lfo
 from sklfo.datasets import make_paper_series
-from sklfo.models import BayesianAR, BayesianGP, ConjugateRegression
+from sklfo.models import BayesianAR, BayesianGP, ConjugateRegression, Normal
 
 X, Y = make_paper_series("quadratic", 90, random_state=0)
 POSITIVE = np.exp(noise(60) + 1)
@@ -144,6 +144,14 @@ def test_fixed_features_are_accepted(step):
         cross_validate_lfo(pipeline, X, Y, method=m, random_state=0) for m in ("forward", "exact")
     )
     assert abs(forward.elpd - exact.elpd) < 4 * np.hypot(forward.mcse, exact.mcse)
+
+
+def test_a_scaler_on_X_leaves_a_prior_on_sigma_alone():
+    model = BayesianAR(sigma_prior=Normal(0, 2), random_state=0)
+    scaled, plain = (
+        cross_validate_lfo(m, X, Y) for m in (make_pipeline(StandardScaler(), model), model)
+    )
+    assert scaled.elpd == pytest.approx(plain.elpd)
 
 
 def test_audit():

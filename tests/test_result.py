@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,41 @@ def test_prints_and_pickles(result):
     restored = pickle.loads(pickle.dumps(result))
     assert str(restored) == str(result) and restored.forecasts.equals(result.forecasts)
     assert result.pointwise.columns.tolist() == ["time", "elpd", "pareto_k", "ess", "refit", "crps"]
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("data/format_*.pickle")), ids=lambda p: p.stem
+)
+def test_stored_objects_open(path):
+    stored = pickle.loads(path.read_bytes())
+    result = stored["result"]
+    assert result.pointwise[["elpd", "crps"]].sum().to_dict() == pytest.approx(stored["totals"])
+    assert f"{result.elpd:.2f}" in str(result) and len(result.by_lead) == 2
+    assert str(result.forecasts["time"].dt.tz) == "Europe/Berlin"
+    assert compare({"one": result, "other": result})["weight"].tolist() == [0.5, 0.5]
+    assert stored["splitter"].get_n_splits(Y) == 1
+    for model, prediction in zip(stored["models"], stored["predictions"], strict=True):
+        assert model.predict(stored["X"]) == pytest.approx(prediction)
+    assert stored["scorer"](stored["models"][0], stored["X"], [0.0, 0.0]) < 0
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [Y.index.to_period("D"), Y.index.tz_localize("Asia/Tokyo"), [f"w{i}" for i in range(70)]],
+)
+def test_labels_survive_pickling(labels):
+    result = cross_validate_lfo(
+        FullNormalMean(random_state=0),
+        None,
+        Y,
+        groups=labels,
+        series=["a", "b"] * 35,
+        metrics="pit",
+        audit=1,
+    )
+    restored = pickle.loads(pickle.dumps(result))
+    for name in ("pointwise", "leadwise", "forecasts", "audit"):
+        pd.testing.assert_frame_equal(getattr(restored, name), getattr(result, name))
 
 
 def test_names_stay_text(result):

@@ -11,7 +11,7 @@ from estimators import (
     mean_densities,
     mean_density,
 )
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracles import assert_within_mcse, column, conjugate_evidence, noise, slow_sweep
@@ -100,6 +100,34 @@ def test_sliding_window(options, first):
 def test_sliding_window_with_memory_needs_exact(model):
     with pytest.raises(ValueError, match="method='exact'"):
         cross_validate_lfo(model, None, noise(50), cv=LeaveFutureOut(20, max_train_size=20))
+
+
+class Fixed(FullNormalMean):
+    """Every draw is the same, so each score is a plain sum of row densities."""
+
+    def sample_posterior(self):
+        return {"mean": np.full(self.n_draws, 0.3)}
+
+
+@given(
+    sizes=st.lists(st.integers(1, 3), min_size=16, max_size=40),
+    missing=st.sets(st.integers(1, 60), max_size=6),
+    layout=st.fixed_dictionaries(
+        {"horizon": st.integers(1, 4), "step": st.integers(1, 4), "gap": st.integers(0, 3)}
+    ),
+    method=st.sampled_from(METHODS),
+)
+def test_each_origin_scores_its_own_rows(sizes, missing, layout, method):
+    time = np.repeat(np.arange(len(sizes)), sizes)
+    y = np.where(np.isin(np.arange(len(time)), list(missing)), np.nan, noise(len(time)))
+    cv = LeaveFutureOut(3, **layout)
+    blocks = [y[test] for _, test in cv.split(y, groups=time)]
+    expected = [
+        np.nan if np.isnan(b).all() else np.nansum(stats.norm.logpdf(b, 0.3)) for b in blocks
+    ]
+    assume(not np.isnan(expected).all())
+    result = cross_validate_lfo(Fixed(800), None, y, groups=time, cv=cv, method=method)
+    assert_allclose(result.pointwise["elpd"], expected, atol=1e-10)
 
 
 def test_three_methods_suffice():

@@ -62,20 +62,22 @@ def require_stable_transforms(estimator: Any, series: TimeSeries, spans: Sequenc
     for later in fits[1:]:
         for first, second in [(fits[0], later), (later, fits[0])]:
             _require_same_space(first, second, X, values)
-        if getattr(later.estimator, "depends_on_units", False):
-            _require_same_units(fits[0], later, X, values)
+        _require_same_units(fits[0], later, X, values)
     _require_rowwise(fits[-1], X)
 
 
 def require_stable_on_new_rows(fitted: Any, series: TimeSeries) -> None:
     """The weaker test that is possible when the training rows are gone."""
-    if _has_transforms(fitted):
-        X, values = _probe(series)
+    if not _has_transforms(fitted):
+        return
+    model, (X, values) = Unwrapped.of(fitted), _probe(series)
+    _require_rowwise(model, X)
+    try:
         refitted = _fit_transforms(fitted, series, series.rows(0, series.n_steps))
-        _require_same_space(Unwrapped.of(fitted), refitted, X, values)
-        if getattr(refitted.estimator, "depends_on_units", False):
-            _require_same_units(Unwrapped.of(fitted), refitted, X, values)
-        _require_rowwise(Unwrapped.of(fitted), X)
+    except ValueError:  # the block is too short to fit them on, so it can show nothing
+        return
+    _require_same_space(model, refitted, X, values)
+    _require_same_units(model, refitted, X, values)
 
 
 def _has_transforms(estimator: Any) -> bool:
@@ -130,8 +132,11 @@ def _require_same_space(first: Unwrapped, second: Unwrapped, X: Any, values: np.
 
 
 def _require_same_units(first: Unwrapped, second: Unwrapped, X: Any, values: np.ndarray) -> None:
-    for one, other in zip(_outputs(first, X, values), _outputs(second, X, values), strict=True):
-        if not _equal(one, other):
+    sensitive = getattr(first.estimator, "depends_on_units", ())
+    for name, one, other in zip(
+        "Xy", _outputs(first, X, values), _outputs(second, X, values), strict=True
+    ):
+        if name in sensitive and not _equal(one, other):
             raise ValueError(
                 f"{type(first.estimator).__name__} has explicit priors or a domain, whose units "
                 f"change each time that the transforms before it are refitted, {_MEND}"

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sklfo._input.wrappers import accepts_missing
+from sklfo._sweep.combined import Combiner
 from sklfo._sweep.fitting import FitRecord, Fitter
 from sklfo._sweep.metrics import Metrics
 from sklfo._sweep.parallel import run_tasks
 from sklfo._sweep.plan import DEPENDENT_WINDOW
-from sklfo._sweep.pooled import Pooled
 from sklfo._sweep.posterior import Posterior
 from sklfo._sweep.progress import Progress
 from sklfo._sweep.walk import Scores, Stretch, walk
@@ -75,63 +75,36 @@ def _fit_everywhere(fitter: Fitter, found: Sweep, n_jobs: int | None, progress: 
 
 def _fit_when_needed(fitter: Fitter, found: Sweep, fit: Fit | None, progress: Progress) -> None:
     plan = fitter.plan
-    backward, combined = plan.method == "backward", plan.method == "combined"
+    backward = plan.method == "backward"
+    combiner = Combiner(plan, fitter.seed) if plan.method == "combined" else None
     remaining = plan.origins[::-1] if backward else plan.origins
     # Combined scores a stretch again once the next fit is known, so its first pass is bare.
-    first_pass = replace(plan, metrics=Metrics({})) if combined else plan
-    fit_origin, cause = plan.reach if backward else int(remaining[0]), float("nan")
-    earlier: Posterior | None = None
-    influence = shared = np.zeros(1)
+    first_pass = replace(plan, metrics=Metrics({})) if combiner else plan
+    cause = float("nan")
 
     while len(remaining):
-        posterior, record = fit or fitter.fit(fit_origin, plan.reach)
+        origin = plan.reach if backward and not found.fits else int(remaining[0])
+        posterior, record = fit or fitter.fit(origin, plan.reach)
         fit, record.cause = None, cause
         found.fits.append(record)
         progress.advance(fits=1)
         if not backward and not _has_rows_to_score(posterior):
-            if earlier is not None:
-                _rescore(earlier, None, influence, fitter, found)
-                found.mc_variance += np.sum((influence + shared) ** 2) / earlier.r_eff
             found.stretches.append(_unscored(remaining))
             break
         _inspect(posterior, record, fitter)
+        if combiner:
+            found.mc_variance += combiner.finish(posterior)
 
-        if earlier is not None:
-            own, following = _rescore(earlier, posterior, influence, fitter, found)
-            found.mc_variance += np.sum((own + shared) ** 2) / earlier.r_eff
-            shared = following
         stretch = Stretch()
         found.stretches.append(stretch)
         influence = walk(posterior, remaining, first_pass, fitter.seed, stretch, progress)
         remaining, cause = remaining[stretch.n_origins :], stretch.final_k
-        if len(remaining):
-            fit_origin = int(remaining[0])
-        if combined and len(remaining):
-            earlier = posterior
-            continue
-        if combined:
-            _rescore(posterior, None, influence, fitter, found)
-        found.mc_variance += np.sum((influence + shared) ** 2) / posterior.r_eff
-
-
-def _rescore(
-    earlier: Posterior, later: Posterior | None, influence: np.ndarray, fitter: Fitter, found: Sweep
-) -> list[np.ndarray]:
-    """Replace the last stretch by its pooled version; return the influence of each fit's draws."""
-    origins = np.concatenate([batch.origin for batch in found.stretches[-1].batches])
-    pooled = None if later is None else Pooled.of(earlier, later)
-    if pooled is not None:
-        stretch = Stretch()
-        both = walk(
-            pooled, origins, fitter.plan, fitter.seed, stretch, Progress(), pooled.log_ratio
-        )
-        if stretch.n_origins == len(origins):
-            found.stretches[-1] = stretch
-            return pooled.split_influence(both)
-    if fitter.plan.metrics.functions:
-        found.stretches[-1] = Stretch()
-        walk(earlier, origins, fitter.plan, fitter.seed, found.stretches[-1], Progress())
-    return [influence, np.zeros(1)]
+        if combiner:
+            combiner.hold(posterior, stretch, influence)
+        else:
+            found.mc_variance += float(influence @ influence) / posterior.r_eff
+    if combiner:
+        found.mc_variance += combiner.finish(None)
 
 
 def _inspect(posterior: Posterior, record: FitRecord, fitter: Fitter) -> None:

@@ -59,7 +59,8 @@ class Posterior:
     def total(self, start: int, stop: int) -> np.ndarray:
         """The joint log likelihood of a run of steps, in bounded memory."""
         total = np.zeros(self.count_draws())
-        for chunk in range(start, stop, _STEPS_PER_SUM):
+        # Last chunk first: an estimator without start then answers them all from one call.
+        for chunk in reversed(range(start, stop, _STEPS_PER_SUM)):
             total += self.steps(chunk, min(chunk + _STEPS_PER_SUM, stop)).sum(axis=0)
         return total
 

@@ -49,7 +49,7 @@ class BayesianRidgeEstimator(RegressorMixin, BaseEstimator):
     """
 
     serially_dependent = False
-    depends_on_units = True
+    depends_on_units = ("X", "y")
 
     def __init__(
         self,

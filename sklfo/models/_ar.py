@@ -2,21 +2,19 @@
 
 import math
 import warnings
-from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sklfo._checks import check_integer
 from sklfo._input.clock import Grid, whole_steps
 from sklfo._input.history import MEND
-from sklfo._input.labels import require_order
 from sklfo.models._autoregression import predict_errors, simulate_errors
 from sklfo.models._collapsed import CollapsedRegression
 from sklfo.models._ensemble import EnsembleModel
 from sklfo.models._priors import Normal, PositivePrior, StudentT, check_prior
 from sklfo.models._rows import Rows
+from sklfo.models._spacing import explicit_grid, has_one_row_per_time
 
 MAX_ORDER = 100
 _DEFAULT_AR_PRIOR = Normal(0, 0.5)
@@ -138,54 +136,18 @@ class BayesianAR(EnsembleModel):
         super()._fit_clock(times, name)
         self._grid = None
         if self.order and times is not None and len(times) > 1:
-            self._require_one_row_per_time(times, name)
-        if self.order and self._axis is not None and self.time_step != "row":
-            self._grid = self._choose_grid(times)
+            self._ordered = has_one_row_per_time(times, name, guessed=self.time_col == "auto")
+        if self.order and self._ordered and self.time_step == "auto":
+            self._grid = Grid.infer(times)
+        elif self.order and self.time_step not in ("auto", "row"):
+            if times is None:
+                raise ValueError(f"time_step={self.time_step!r} needs a clock; time_col is None.")
+            self._grid = explicit_grid(self.time_step, dated=not isinstance(times, np.ndarray))
         self.detects_gaps_ = self._grid is not None
         self.model_form_ = None
         if self.order and self._ordered and len(times) > 1:
             kind = "business days" if self._grid and self._grid.business_days else "equal intervals"
             self.model_form_ = f"a time_step of {kind if self._grid else 'one row'}"
-
-    def _require_one_row_per_time(self, times: Any, name: str) -> None:
-        labels = pd.Index(times)
-        if labels.is_monotonic_increasing and labels.is_unique:
-            return
-        self._ordered = False
-        if self.time_col == "auto" and isinstance(times, np.ndarray):
-            warnings.warn(
-                "Column 0 of X is taken as the clock, but it does not increase, so rows count as "
-                "consecutive steps. Sort the rows, or name the clock with time_col. If that column "
-                "is a regressor, set time_col=None.",
-                stacklevel=4,
-            )
-            return
-        require_order(labels, name)
-        raise ValueError(
-            f"{name} repeats {labels[labels.duplicated()][0]}, but BayesianAR needs one row per "
-            "time. For several series, pass series= to cross_validate_lfo."
-        )
-
-    def _choose_grid(self, times: Any) -> Grid | None:
-        step, dated = self.time_step, not isinstance(times, np.ndarray)
-        if step == "auto":
-            return Grid.infer(times) if self._ordered else None
-        if dated and step == "B":
-            return Grid(1.0, business_days=True)
-        try:
-            length = (
-                step
-                if isinstance(step, Real) or not dated
-                else pd.Timedelta(step) / pd.Timedelta(days=1)
-            )
-        except (TypeError, ValueError):
-            length = None
-        if not isinstance(length, Real) or not 0 < float(length) < math.inf:
-            raise ValueError(
-                "time_step must be 'auto', 'row', a positive number or, for dates, 'B' or a "
-                f"timedelta such as '1h'; got {step!r}."
-            )
-        return Grid(float(length))
 
     def _rows(self, times: Any, regressors: np.ndarray, values: np.ndarray) -> Rows:
         rows = super()._rows(times, regressors, values)

@@ -1,25 +1,22 @@
-"""What the reference models share: everything except how the posterior is sampled."""
+"""What the reference models share: densities and forecasts, given posterior draws."""
 
 import copy
 import math
 import warnings
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted
 
 from sklfo._checks import MAX_MATRIX_SIZE, check_integer
-from sklfo._input.history import MEND
-from sklfo._input.labels import require_order
-from sklfo._input.tables import copy_table, is_pandas, take_rows
+from sklfo._input.tables import take_rows
 from sklfo._sweep.seeding import as_seed
-from sklfo.models._columns import INDEX, Clock, as_response, as_table, column_names, split_columns
-from sklfo.models._design import Design, TimeAxis, spread
-from sklfo.models._priors import Normal, check_prior
+from sklfo.models._priors import Normal
 from sklfo.models._rows import Rows
+from sklfo.models._tabular import TabularModel, require_same_length
 
 MAX_DRAWS = 1_000_000
 WEAK_SCALE = 10.0  # default prior sd of a standardised coefficient, in standard deviations of y
@@ -28,7 +25,7 @@ _EXACT_FIT = 1e-12
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-class LinearGaussian(RegressorMixin, BaseEstimator):
+class LinearGaussian(RegressorMixin, TabularModel):
     """y = design @ coefficients + normal errors, which are independent unless overridden.
 
     A draw is a row of unconstrained numbers on the standard scale: the coefficients, log sigma,
@@ -39,34 +36,15 @@ class LinearGaussian(RegressorMixin, BaseEstimator):
     n_draws: int
     random_state: Any
     intercept_prior: Any
-    coef_prior: Any
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior. NaN in ``y`` marks a missing value."""
         self._check_parameters()
-        X, values = as_table(X), as_response(y, type(self).__name__)
-        validate_data(self, X, skip_check_array=True)
-        _require_same_length(X, values)
-        self._clock = self._choose_clock(X)
-        times, regressors = split_columns(X, self._clock)
-        self._regressor_names = [name for i, name in enumerate(column_names(X)) if i != self._clock]
-        check_prior(self.coef_prior, "coef_prior", (Normal,), regressors.shape[1])
-
-        observed = ~np.isnan(values)
-        self._fit_response_scale(values, values[observed])
-        self._fit_clock(times, "The index of X" if self._clock == INDEX else "The time column of X")
-        _require_finite(regressors[observed], self._regressor_names)
-        self._design = self._fit_design(
-            self._position(times, len(values))[observed], regressors[observed]
-        )
-        self._set_history(self._numbered(self._rows(times, regressors, values), None, times))
-
+        self._read_training(X, y)
         # The size enters the seed so that the folds of one search do not share their noise.
         seed = as_seed(self.random_state)
-        rng = np.random.default_rng(None if seed is None else [seed, len(values)])
+        rng = np.random.default_rng(None if seed is None else [seed, len(self._history.y)])
         self._draws = np.asfortranarray(self._sample(rng))
-        self.X_train_ = copy_table(X)
-        self.y_train_ = y.copy() if is_pandas(y) else values.copy()
         return self
 
     def sample_posterior(self) -> np.ndarray:
@@ -80,7 +58,7 @@ class LinearGaussian(RegressorMixin, BaseEstimator):
         Returns shape ``(n_draws, n_rows - start)``, with 0 for a missing value.
         """
         X = self._checked(X)
-        _require_same_length(X, y)
+        require_same_length(X, y)
         past, rows = self._continue(X, y, start)
         return self._log_density(past, rows, draws)
 
@@ -163,73 +141,29 @@ class LinearGaussian(RegressorMixin, BaseEstimator):
         return False
 
     @property
-    def depends_on_units(self) -> bool:
-        """Whether rescaling X or y would change the model, as it does under explicit priors."""
-        params = self.get_params()
-        return any(
-            params[name] is not None
-            for name in (*self._scaled_priors(), "domain")
-            if name in params
-        )
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_draws")
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
+    def depends_on_units(self) -> set[str]:
+        """Which of X and y would change the model if rescaled, as under explicit priors."""
+        given = {name for name, value in self.get_params().items() if value is not None}
+        both = given & {"intercept_prior", "trend_prior", "coef_prior"}
+        step = isinstance(getattr(self, "time_step", None), Real)
+        on_X = both or step or given & {"domain", "length_scale_prior"}
+        on_y = both or given & {"sigma_prior", "variance_prior", "amplitude_prior"}
+        return {name for name, matters in [("X", on_X), ("y", on_y)] if matters}
 
     # What a model must or may define.
 
     def _sample(self, rng: np.random.Generator) -> np.ndarray:
         raise NotImplementedError
 
-    def _choose_clock(self, X: Any) -> Clock:
-        raise NotImplementedError
-
-    def _fit_design(self, position: np.ndarray, regressors: np.ndarray) -> Design:
-        raise NotImplementedError
-
-    def _scaled_priors(self) -> list[str]:
-        """The priors whose defaults are scaled by the training rows."""
-        raise NotImplementedError
-
     def _check_parameters(self) -> None:
         check_integer(self.n_draws, "n_draws", 1, MAX_DRAWS)
         as_seed(self.random_state)
-
-    def _matrix(self, times: Any, position: np.ndarray, regressors: np.ndarray) -> np.ndarray:
-        return self._design.matrix(position, regressors)
 
     def _coefficients(self, draws: np.ndarray) -> np.ndarray:
         return draws[:, : self._n_coefficients]
 
     def _named_hyperparameters(self) -> dict[str, np.ndarray]:
         return {}
-
-    def _fit_clock(self, times: Any, name: str) -> None:
-        self._axis = TimeAxis.of(times, getattr(self, "domain", None))
-        if isinstance(times, pd.Index):
-            require_order(times, name)
-        intervals = np.diff(self._position(times, 0))
-        # A first column that is not sorted is taken for a plain regressor.
-        self._ordered = self._axis is not None and bool(np.all(intervals >= 0))
-        self._ordered &= isinstance(times, pd.Index) or bool(intervals.any())
-        if len(intervals) > 6 and np.all(intervals < 0):
-            warnings.warn(
-                f"{name} runs newest first, from {times[0]} to {times[-1]}, but rows are taken to "
-                "be in time order. Sort them oldest first, or set time_col.",
-                stacklevel=3,
-            )
-
-    def _numbered(self, rows: Rows, previous: Rows | None, times: Any) -> Rows:
-        """The rows with their steps, counted on from the last of ``previous``."""
-        first = previous.steps[-1] + 1 if previous is not None and len(previous.steps) else 0
-        return rows._replace(steps=first + np.arange(len(rows.y)))
-
-    def _set_history(self, rows: Rows) -> None:
-        self._history, self._known = rows, rows.observed()
 
     def _training_before(self, rows: Rows) -> Rows | None:
         """The earlier observed rows that bear on these training rows."""
@@ -276,23 +210,6 @@ class LinearGaussian(RegressorMixin, BaseEstimator):
                 f"{MAX_MATRIX_SIZE:,} (1 GiB). Make the model or n_draws smaller."
             )
 
-    def _fit_response_scale(self, values: np.ndarray, observed: np.ndarray) -> None:
-        if len(values) and not len(observed) and not self._all_explicit:
-            raise ValueError("Every training value of y is NaN.")
-        if not spread(observed) and not self._all_explicit:
-            missing = [name for name in self._scaled_priors() if getattr(self, name) is None]
-            found = "a constant y" if len(observed) > 1 else f"{len(observed)} sample(s)"
-            raise ValueError(
-                f"Default priors are scaled by the spread of y, and {found} has none. Train on "
-                f"more rows (min_train_size), or give explicit priors: {', '.join(missing)}."
-            )
-        self._y_centre = float(observed.mean()) if len(observed) else 0.0
-        self._y_scale = spread(observed) or abs(self._y_centre) or 1.0
-
-    @property
-    def _all_explicit(self) -> bool:
-        return all(getattr(self, name) is not None for name in self._scaled_priors())
-
     def _coefficient_priors(
         self, trend_prior: Normal | None, weak: float, unit: float
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -330,48 +247,6 @@ class LinearGaussian(RegressorMixin, BaseEstimator):
         )
         return 0 * residuals, NOISE_FLOOR
 
-    def _checked(self, X: Any) -> Any:
-        if not self.__sklearn_is_fitted__():
-            check_is_fitted(self)
-        X = as_table(X)
-        plain = isinstance(X, np.ndarray) and not hasattr(self, "feature_names_in_")
-        if not plain or X.shape[1] != self.n_features_in_:
-            validate_data(self, X, reset=False, skip_check_array=True)
-        return X
-
-    def _position(self, times: Any, n_rows: int) -> np.ndarray:
-        return np.zeros(n_rows) if self._axis is None else self._axis.position(times)
-
-    def _rows(self, times: Any, regressors: np.ndarray, values: np.ndarray) -> Rows:
-        position = self._position(times, len(values))
-        y = (values - self._y_centre) / self._y_scale
-        return Rows(
-            self._matrix(times, position, regressors), y, position, position, np.arange(len(y))
-        )
-
-    def _read(self, X: Any) -> Rows:
-        times, regressors = split_columns(X, self._clock)
-        _require_finite(regressors, self._regressor_names)
-        return self._rows(times, regressors, np.full(len(regressors), np.nan))
-
-    def _read_following(self, X: Any, y: Any, first: int) -> tuple[Rows, Any]:
-        """Rows from ``first`` on and their times. Earlier rows cost nothing."""
-        times, regressors = split_columns(take_rows(X, slice(first, None)), self._clock)
-        known = as_response(take_rows(y, slice(first, None)), type(self).__name__)
-        values = np.concatenate([known, np.full(len(regressors) - len(known), np.nan)])
-        _require_finite(regressors[~np.isnan(values)], self._regressor_names)
-        rows = self._rows(times, regressors, values)
-        if self._ordered and len(self._history.y) and len(values):
-            backwards = np.flatnonzero(
-                np.diff(rows.position, prepend=self._history.position[-1]) < 0
-            )
-            if len(backwards):
-                raise ValueError(
-                    f"The time {times[backwards[0]]} is earlier than a row before it. {MEND} "
-                    "If that column is no clock, set time_col."
-                )
-        return rows, times
-
     def _log_density(self, past: Rows | None, rows: Rows, draws: np.ndarray) -> np.ndarray:
         self._require_room(len(draws) * len(rows.y), "The log likelihood")
         with np.errstate(over="ignore", invalid="ignore"):
@@ -386,18 +261,3 @@ class LinearGaussian(RegressorMixin, BaseEstimator):
         values -= log_sd + (_LOG_ROOT_2PI + math.log(self._y_scale))
         values[np.isnan(y)] = 0
         return values.T
-
-
-def _require_same_length(X: Any, y: Any) -> None:
-    if X.shape[0] != len(y):
-        raise ValueError(
-            f"X has {X.shape[0]} rows and y has {len(y)}; they must have the same length."
-        )
-
-
-def _require_finite(regressors: np.ndarray, names: list[Any]) -> None:
-    if not np.isfinite(regressors).all():
-        name = names[np.argwhere(~np.isfinite(regressors))[0, 1]]
-        raise ValueError(
-            f"Column {name!r} of X holds NaN or infinity. Fill in those values, or drop the column."
-        )

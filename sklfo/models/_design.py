@@ -43,8 +43,8 @@ def _read_domain(domain: Any, times: Any) -> Any:
         if same_kind and ends is not None and 0 < elapsed(ends, ends[0])[1] < np.inf:
             return ends
     raise ValueError(
-        "domain must be (first time, last time), of the same kind as the clock (dates or numbers); "
-        f"got {domain!r}."
+        "domain must be (first time, last time), of the same kind as the clock (numbers, or dates "
+        f"such as '2020-01-31'); got {domain!r}."
     )
 
 
