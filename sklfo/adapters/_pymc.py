@@ -1,5 +1,6 @@
 """PyMC models."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -64,8 +65,10 @@ class PyMCEstimator(ProgramAdapter):
     def _run(
         self, X: Any, y: np.ndarray, seed: int, length: int
     ) -> tuple[dict[str, np.ndarray], int]:
+        # Overflow during tuning, and a slow BLAS, say nothing about the draws.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
-        trace = import_extra("pymc", "pymc").sample(
+        trace = np.errstate(all="ignore")(import_extra("pymc", "pymc").sample)(
             length,
             tune=self.n_warmup,
             chains=self.n_chains,
