@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sklfo._checks import check_integer
 from sklfo._input.tables import as_features, copy_table, take_rows
+from sklfo._numerics.linalg import triangular_factor
 from sklfo._sweep.seeding import as_seed
 
 
@@ -90,8 +91,8 @@ class BayesianRidgeEstimator(RegressorMixin, BaseEstimator):
         x_mean, y_mean = design.mean(axis=0) * ridge.fit_intercept, y.mean() * ridge.fit_intercept
         size = design.shape[1]
         data_rows = np.sqrt(self.alpha_) * np.column_stack([design - x_mean, y - y_mean])
-        factor = np.linalg.qr(
-            np.vstack([np.sqrt(self.lambda_) * np.eye(size, size + 1), data_rows]), "r"
+        factor = triangular_factor(
+            np.vstack([np.sqrt(self.lambda_) * np.eye(size, size + 1), data_rows])
         )
         root = np.linalg.inv(factor[:size, :size])
         self.coef_ = root @ factor[:size, size]

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklfo._checks import MAX_MATRIX_SIZE, check_integer
 from sklfo._input.tables import take_rows
+from sklfo._numerics.linalg import triangular_factor
 from sklfo._sweep.seeding import as_seed
 from sklfo.models._priors import Normal
 from sklfo.models._rows import Rows
@@ -190,7 +191,7 @@ class LinearGaussian(RegressorMixin, TabularModel):
     def _predictive_moments(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         coefficients = self._coefficients(self._draws)
         centre = coefficients.mean(axis=0)
-        root = np.linalg.qr((coefficients - centre) / math.sqrt(len(coefficients)), mode="r")
+        root = triangular_factor((coefficients - centre) / math.sqrt(len(coefficients)))
         noise = np.exp(2 * self._log_sigma(self._draws)).mean()
         return rows.design @ centre, noise + ((rows.design @ root.T) ** 2).sum(axis=1)
 

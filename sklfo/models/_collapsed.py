@@ -8,6 +8,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from sklfo._numerics.linalg import triangular_factor
 from sklfo.models._autoregression import ErrorFilter
 
 _MAX_CONDITION = 1e10
@@ -125,4 +126,4 @@ def _compress(windows: np.ndarray) -> np.ndarray:
     size = windows.shape[1] * windows.shape[2]
     if len(windows) <= size:
         return windows
-    return np.linalg.qr(windows.reshape(-1, size), mode="r").reshape(-1, *windows.shape[1:])
+    return triangular_factor(windows.reshape(-1, size)).reshape(-1, *windows.shape[1:])

@@ -8,6 +8,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
 from sklfo._input.labels import time_column
+from sklfo._numerics.linalg import triangular_factor
 from sklfo.models._base import WEAK_SCALE, LinearGaussian
 from sklfo.models._columns import Clock
 from sklfo.models._design import Design
@@ -26,7 +27,7 @@ class _Belief(NamedTuple):
 
     def updated(self, design: np.ndarray, y: np.ndarray) -> "_Belief":
         stacked = np.vstack([self.factor, np.column_stack([design, y])])
-        return _Belief(np.linalg.qr(stacked, mode="r"), self.shape + len(y) / 2)
+        return _Belief(triangular_factor(stacked), self.shape + len(y) / 2)
 
     @property
     def scale(self) -> float:
