@@ -11,6 +11,7 @@ from sklfo._input.protocol import require_protocol
 from sklfo._input.series import TimeSeries
 from sklfo._input.wrappers import accepts_missing
 from sklfo._result import LFOResult
+from sklfo._seeds import as_seed, fresh_seed
 from sklfo._split import LeaveFutureOut
 from sklfo._sweep.cache import cached
 from sklfo._sweep.fitting import Fitter
@@ -19,13 +20,7 @@ from sklfo._sweep.metrics import Metrics
 from sklfo._sweep.parallel import run_tasks
 from sklfo._sweep.plan import METHODS, Plan, check_against_data, check_capabilities
 from sklfo._sweep.progress import Progress
-from sklfo._sweep.seeding import (
-    as_seed,
-    chosen_seed,
-    fresh_seed,
-    series_seed,
-    with_pinned_transformers,
-)
+from sklfo._sweep.seeding import chosen_seed, series_seed, with_pinned_transformers
 
 
 @dataclass(frozen=True)

@@ -23,11 +23,12 @@ from sklfo._input.protocol import require_protocol
 from sklfo._input.series import TimeSeries, read_series
 from sklfo._input.stability import require_stable_on_new_rows
 from sklfo._input.wrappers import Unwrapped, accepts_missing
+from sklfo._seeds import fresh_seed
 from sklfo._sweep.fitting import Fitter
 from sklfo._sweep.loop import Fit, Sweep, sweep
 from sklfo._sweep.metrics import metric_name, read_metrics
 from sklfo._sweep.plan import Plan, check_against_data, check_capabilities
-from sklfo._sweep.seeding import chosen_seed, fresh_seed
+from sklfo._sweep.seeding import chosen_seed
 
 
 class PSISLFOScorer:

@@ -21,12 +21,13 @@ from sklfo._input.series import TimeSeries, read_series
 from sklfo._input.tables import copy_table
 from sklfo._input.wrappers import accepts_missing
 from sklfo._search_table import Outcome, parameter_columns, score_columns
+from sklfo._seeds import as_seed
 from sklfo._split import LeaveFutureOut, as_splitter
 from sklfo._sweep.cache import as_memory
 from sklfo._sweep.metrics import CALIBRATION_METRICS, metric_name, read_metrics
 from sklfo._sweep.parallel import run_tasks
 from sklfo._sweep.progress import Progress
-from sklfo._sweep.seeding import as_seed, clone_for_origin, with_pinned_transformers
+from sklfo._sweep.seeding import clone_for_origin, with_pinned_transformers
 
 
 def _best_has(method: str) -> Any:

@@ -147,7 +147,11 @@ def test_learning_curve_gets_the_right_test_scores_and_no_training_scores():
 @pytest.mark.parametrize("dated", [False, True])
 @pytest.mark.parametrize("shuffle", [False, True])
 def test_rows_from_the_past_are_refused(model, dated, shuffle):
-    X = pd.DataFrame({"x": noise(90)}, pd.date_range("2020", periods=90)) if dated else column(90)
+    X = (
+        pd.DataFrame({"x": noise(90, 1)}, pd.date_range("2020", periods=90))
+        if dated
+        else column(90)
+    )
     with pytest.raises(ValueError, match="not KFold"):
         total(
             model,

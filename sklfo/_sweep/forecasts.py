@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from sklfo._numerics.forecast import WeightedForecast
+from sklfo._seeds import derive
 from sklfo._sweep.plan import Plan
-from sklfo._sweep.seeding import FORECAST, derive
+from sklfo._sweep.seeding import FORECAST
 
 
 @dataclass

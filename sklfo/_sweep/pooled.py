@@ -3,8 +3,8 @@
 import numpy as np
 
 from sklfo._numerics.bridge import bridge_log_odds, bridge_precision, with_bridge_influence
+from sklfo._seeds import derive
 from sklfo._sweep.posterior import Posterior
-from sklfo._sweep.seeding import derive
 
 _MIN_OVERLAP = 4
 

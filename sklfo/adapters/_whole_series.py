@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklfo._input.series import as_target
 from sklfo._input.tables import as_features, copy_table, count_rows, stack_rows, target_values
-from sklfo._sweep.seeding import as_seed, derive, fresh_seed
+from sklfo._seeds import as_seed, derive, fresh_seed
 
 
 class WholeSeriesAdapter(BaseEstimator):

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from sklfo._checks import MAX_MATRIX_SIZE, check_integer
 from sklfo._input.tables import take_rows
 from sklfo._numerics.linalg import triangular_factor
-from sklfo._sweep.seeding import as_seed
+from sklfo._seeds import as_seed
 from sklfo.models._priors import Normal
 from sklfo.models._rows import Rows
 from sklfo.models._tabular import TabularModel, require_same_length

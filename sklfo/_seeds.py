@@ -1,0 +1,29 @@
+"""Integer seeds, which never touch NumPy's global generator."""
+
+import copy
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+
+def as_seed(random_state: Any) -> int | None:
+    """An integer for any kind of seed. A generator is copied, so it is not advanced."""
+    if random_state is None:
+        return None
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        return int.from_bytes(copy.deepcopy(random_state).bytes(8), "little")
+    if isinstance(random_state, Integral) and int(random_state) >= 0:
+        return int(random_state)
+    raise ValueError(
+        "random_state must be None, a non-negative integer or a NumPy random generator; "
+        f"got {random_state!r}."
+    )
+
+
+def fresh_seed() -> int:
+    return int(np.random.default_rng().integers(2**63))
+
+
+def derive(seed: int, *keys: int) -> int:
+    return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1)[0] >> 1)
