@@ -21,6 +21,12 @@ def as_seed(random_state: Any) -> int | None:
     )
 
 
+def generator_for_fit(random_state: Any, n_rows: int) -> np.random.Generator:
+    """The size enters the seed, so that the folds of one search do not share their noise."""
+    seed = as_seed(random_state)
+    return np.random.default_rng(None if seed is None else [seed, n_rows])
+
+
 def fresh_seed() -> int:
     return int(np.random.default_rng().integers(2**63))
 

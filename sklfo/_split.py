@@ -11,7 +11,7 @@ from sklearn.model_selection import BaseCrossValidator
 from sklfo._checks import check_integer
 from sklfo._exceptions import LFOWarning
 from sklfo._input.labels import time_labels, time_steps
-from sklfo._input.tables import count_rows
+from sklfo._input.tables import require_same_length
 from sklfo._scorer import MatchedScorer, PSISLFOScorer
 
 
@@ -154,11 +154,8 @@ class LeaveFutureOut(BaseCrossValidator):
         X = next((table for table in (X, y, groups) if table is not None), None)
         if X is None:
             raise ValueError("The splits depend on the length of the series: pass X.")
-        if y is not None and count_rows(y) != count_rows(X):
-            raise ValueError(
-                f"X has {count_rows(X)} rows and y has {count_rows(y)}; they must have the same "
-                "length."
-            )
+        if y is not None:
+            require_same_length(X, y)
         return time_steps(X, time_labels(X, y, groups))[0]
 
     def _check_parameters(self) -> None:

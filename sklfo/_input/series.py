@@ -12,9 +12,9 @@ import pandas as pd
 from sklfo._input.labels import time_index, time_labels, time_steps
 from sklfo._input.tables import (
     as_features,
-    count_rows,
     is_pandas,
     reject_infinite_features,
+    require_same_length,
     take_rows,
     target_values,
 )
@@ -101,10 +101,7 @@ def read_series(X: Any, y: Any, groups: Any = None, series: Any = None) -> dict[
     y = as_target(y, values)
     numbered = X is None and time_index(y, "y") is None
     X = _default_features(y) if X is None else as_features(X)
-    if count_rows(X) != len(values):
-        raise ValueError(
-            f"X has {count_rows(X)} rows and y has {len(values)}; they must have the same length."
-        )
+    require_same_length(X, values)
     reject_infinite_features(X)
     labels = time_labels(X, y, groups)
     if series is None:

@@ -133,6 +133,8 @@ def _require_same_space(first: Unwrapped, second: Unwrapped, X: Any, values: np.
 
 def _require_same_units(first: Unwrapped, second: Unwrapped, X: Any, values: np.ndarray) -> None:
     sensitive = getattr(first.estimator, "depends_on_units", ())
+    if not sensitive:
+        return
     for name, one, other in zip(
         "Xy", _outputs(first, X, values), _outputs(second, X, values), strict=True
     ):

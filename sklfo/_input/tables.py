@@ -19,6 +19,13 @@ def count_rows(table: Any) -> int:
     return table.shape[0] if hasattr(table, "shape") else len(table)
 
 
+def require_same_length(X: Any, y: Any) -> None:
+    if count_rows(X) != count_rows(y):
+        raise ValueError(
+            f"X has {count_rows(X)} rows and y has {count_rows(y)}; they must have the same length."
+        )
+
+
 def take_rows(table: Any, rows: slice | np.ndarray) -> Any:
     return table.iloc[rows] if is_pandas(table) else table[rows]
 

@@ -34,10 +34,11 @@ class Combiner:
             )
             if final.n_origins == len(origins):
                 influence, passed_on = pooled.split_influence(both)
-        if final.n_origins < len(origins):  # forward's scores stand, but they lack the metrics
-            final = Stretch()
+        if final.n_origins < len(origins) and self._plan.metrics.functions:
+            final = Stretch()  # forward's scores stand, but they lack the metrics
             walk(earlier, origins, self._plan, self._seed, final, Progress())
-        stretch.batches, stretch.metrics = final.batches, final.metrics
+        if final.n_origins == len(origins):
+            stretch.batches, stretch.metrics = final.batches, final.metrics
 
         total = influence + self._carried
         self._held, self._carried = None, passed_on

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sklfo._checks import check_integer
 from sklfo._input.tables import as_features, copy_table, take_rows
 from sklfo._numerics.linalg import triangular_factor
-from sklfo._seeds import as_seed
+from sklfo._seeds import generator_for_fit
 
 
 class BayesianRidgeEstimator(RegressorMixin, BaseEstimator):
@@ -98,8 +98,7 @@ class BayesianRidgeEstimator(RegressorMixin, BaseEstimator):
         self.coef_ = root @ factor[:size, size]
         self.intercept_ = float(y_mean - x_mean @ self.coef_)
 
-        seed = as_seed(self.random_state)
-        rng = np.random.default_rng(None if seed is None else [seed, len(y)])
+        rng = generator_for_fit(self.random_state, len(y))
         slopes = self.coef_ + rng.standard_normal((self.n_draws, size)) @ root.T
         level = y_mean + ridge.fit_intercept * rng.normal(
             0, (self.alpha_ * len(y)) ** -0.5, self.n_draws

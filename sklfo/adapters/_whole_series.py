@@ -7,7 +7,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from sklfo._input.series import as_target
-from sklfo._input.tables import as_features, copy_table, count_rows, stack_rows, target_values
+from sklfo._input.tables import (
+    as_features,
+    copy_table,
+    require_same_length,
+    stack_rows,
+    target_values,
+)
 from sklfo._seeds import as_seed, derive, fresh_seed
 
 
@@ -19,8 +25,7 @@ class WholeSeriesAdapter(BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior."""
         X, y = copy_table(as_features(X)), _as_array(y)
-        if count_rows(X) != len(y):
-            raise ValueError(f"X has {count_rows(X)} rows and y has {len(y)}; they must match.")
+        require_same_length(X, y)
         seed = as_seed(self.random_state)
         self.X_train_, self.y_train_ = X, y
         self.draws_ = self._sample(X, y, derive(fresh_seed() if seed is None else seed, len(y)))

@@ -258,9 +258,8 @@ class BayesianAR(EnsembleModel):
         assert past is not None  # the lead-in anchors every step
         size = max(1, _VALUES_PER_CHUNK // (len(past.y) + len(rows.y) + self.order**2))
         first, second = np.zeros((2, len(rows.y)))
-        shift = self._conditionals(past, rows, self._draws[:1])[
-            0
-        ]  # keeps the digits of the variance
+        # Moments about the first draw keep the digits of the variance.
+        shift = self._conditionals(past, rows, self._draws[:1])[0]
         for start in range(0, len(self._draws), size):
             mean, log_sd = self._conditionals(past, rows, self._draws[start : start + size])
             first += (mean - shift).sum(axis=1) / len(self._draws)

@@ -12,12 +12,12 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from sklfo._checks import MAX_MATRIX_SIZE, check_integer
-from sklfo._input.tables import take_rows
+from sklfo._input.tables import require_same_length, take_rows
 from sklfo._numerics.linalg import triangular_factor
-from sklfo._seeds import as_seed
+from sklfo._seeds import as_seed, generator_for_fit
 from sklfo.models._priors import Normal
 from sklfo.models._rows import Rows
-from sklfo.models._tabular import TabularModel, require_same_length
+from sklfo.models._tabular import TabularModel
 
 MAX_DRAWS = 1_000_000
 WEAK_SCALE = 10.0  # default prior sd of a standardised coefficient, in standard deviations of y
@@ -42,9 +42,7 @@ class LinearGaussian(RegressorMixin, TabularModel):
         """Sample the posterior. NaN in ``y`` marks a missing value."""
         self._check_parameters()
         self._read_training(X, y)
-        # The size enters the seed so that the folds of one search do not share their noise.
-        seed = as_seed(self.random_state)
-        rng = np.random.default_rng(None if seed is None else [seed, len(self._history.y)])
+        rng = generator_for_fit(self.random_state, len(self._history.y))
         self._draws = np.asfortranarray(self._sample(rng))
         return self
 

@@ -127,7 +127,7 @@ class EnsembleModel(LinearGaussian):
     def _scaled_priors(self) -> list[str]:
         names = ["intercept_prior", "sigma_prior"]
         names += ["trend_prior"] if self.degree and self.time_col is not None else []
-        return names + (["coef_prior"] if getattr(self, "_regressor_names", True) else [])
+        return names + (["coef_prior"] if self._regressor_names else [])
 
     def _log_hyperprior(self, hyperparameters: np.ndarray) -> np.ndarray:
         log_sigma = hyperparameters[:, 0]

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sklfo._input.history import MEND
 from sklfo._input.labels import require_order
-from sklfo._input.tables import copy_table, is_pandas, take_rows
+from sklfo._input.tables import copy_table, is_pandas, require_same_length, take_rows
 from sklfo.models._columns import INDEX, Clock, as_response, as_table, column_names, split_columns
 from sklfo.models._design import Design, TimeAxis, spread
 from sklfo.models._priors import Normal, check_prior
@@ -92,21 +92,18 @@ class TabularModel(BaseEstimator):
         self.y_train_ = y.copy() if is_pandas(y) else values.copy()
 
     def _fit_response_scale(self, values: np.ndarray, observed: np.ndarray) -> None:
-        if len(values) and not len(observed) and not self._all_explicit:
+        missing = [name for name in self._scaled_priors() if getattr(self, name) is None]
+        if missing and len(values) and not len(observed):
             raise ValueError("Every training value of y is NaN.")
-        if not spread(observed) and not self._all_explicit:
-            missing = [name for name in self._scaled_priors() if getattr(self, name) is None]
+        scale = spread(observed)
+        if missing and not scale:
             found = "a constant y" if len(observed) > 1 else f"{len(observed)} sample(s)"
             raise ValueError(
                 f"Default priors are scaled by the spread of y, and {found} has none. Train on "
                 f"more rows (min_train_size), or give explicit priors: {', '.join(missing)}."
             )
         self._y_centre = float(observed.mean()) if len(observed) else 0.0
-        self._y_scale = spread(observed) or abs(self._y_centre) or 1.0
-
-    @property
-    def _all_explicit(self) -> bool:
-        return all(getattr(self, name) is not None for name in self._scaled_priors())
+        self._y_scale = scale or abs(self._y_centre) or 1.0
 
     def _checked(self, X: Any) -> Any:
         if not self.__sklearn_is_fitted__():
@@ -149,13 +146,6 @@ class TabularModel(BaseEstimator):
                     "For several series, pass series=. If that column is no clock, set time_col."
                 )
         return rows, times
-
-
-def require_same_length(X: Any, y: Any) -> None:
-    if X.shape[0] != len(y):
-        raise ValueError(
-            f"X has {X.shape[0]} rows and y has {len(y)}; they must have the same length."
-        )
 
 
 def _require_finite(regressors: np.ndarray, names: list[Any]) -> None:
