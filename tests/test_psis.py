@@ -39,6 +39,16 @@ def test_equals_the_slow_version(seed, n_draws, spread, r_eff):
     assert_allclose(result.log_weights, log_weights, atol=1e-7)
 
 
+@pytest.mark.parametrize("shape", [-1, -1e-6, 1e-6, 0.7, 5, 30])
+@pytest.mark.parametrize("n_draws", [320, 4000, 200_000])
+def test_bounded_exponential_and_very_heavy_tails(shape, n_draws):
+    survival = (np.arange(n_draws) + 0.5) / n_draws
+    ratios = np.log(np.expm1(-shape * np.log(survival)) / shape)
+    result, (log_weights, k) = psis(ratios), slow_psis(ratios)
+    assert result.pareto_k == pytest.approx(k, abs=1e-8)
+    assert_allclose(result.log_weights, log_weights, atol=1e-8)
+
+
 @given(
     st.lists(
         st.sampled_from([-np.inf, -900.0, -3.0, 0.0, 1e-14, 1.0]) | st.floats(-1e3, 1e3),
