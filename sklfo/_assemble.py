@@ -26,18 +26,19 @@ def overlap(horizon: int, step: int) -> int:
 
 def assemble(found: Sweep, series: TimeSeries, plan: Plan, step: int) -> LFOResult:
     scores = found.scores()
+    causes = {fit.origin: fit.cause for fit in found.fits}
+    refit, pareto_k = np.isin(scores.origin, list(causes)), scores.pareto_k.copy()
+    pareto_k[refit] = [causes[origin] for origin in scores.origin[refit]]
     pointwise = pd.DataFrame(
         {
             "time": series.labels[scores.origin + plan.gap],
             "elpd": scores.elpd,
-            "pareto_k": scores.pareto_k,
+            "pareto_k": pareto_k,
             "ess": scores.ess,
+            "refit": refit,
         },
         index=pd.Index(scores.origin, name="origin"),
     )
-    causes = pd.Series({fit.origin: fit.cause for fit in found.fits})
-    pointwise["refit"] = pointwise.index.isin(causes.index)
-    pointwise["pareto_k"] = pointwise["pareto_k"].mask(pointwise["refit"], causes)
     if plan.moment_match:
         pointwise["moment_matched"] = scores.moment_matched
 

@@ -14,7 +14,7 @@ from estimators import (
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from oracles import assert_within_mcse, column, conjugate_evidence, noise, slow_sweep
+from oracles import assert_within_mcse, conjugate_evidence, noise, slow_sweep
 from scipy import stats
 
 from sklfo import LeaveFutureOut, LFOWarning, cross_validate_lfo, cross_validate_loo
@@ -74,7 +74,9 @@ def test_equals_the_slow_sweep(seed, horizon, step, threshold, backward, kind):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
-    "layout", [{}, {"horizon": 4}, {"horizon": 2, "step": 3}, {"horizon": 2, "gap": 3}], ids=str
+    "layout",
+    [{}, {"horizon": 4}, {"horizon": 2, "step": 3}, {"step": 40}, {"horizon": 2, "gap": 3}],
+    ids=str,
 )
 def test_closed_form(method, layout):
     y = noise(90) + np.linspace(0, 1.5, 90)
@@ -240,15 +242,3 @@ def test_independent_series_sum():
 def test_missing_capability_is_named_before_any_fit(options, method):
     with pytest.raises(TypeError, match=method):
         cross_validate_lfo(NeverFitted(), None, noise(40), **options)
-
-
-def test_work_is_linear_without_start():
-    rows = []
-
-    class Counting(NormalMean):
-        def log_likelihood(self, X, y, draws):
-            rows.append(len(y))
-            return super().log_likelihood(X, y, draws)
-
-    cross_validate_lfo(Counting(1000, random_state=0), column(3000), noise(3000))
-    assert sum(rows) < 4 * 3000

@@ -47,6 +47,10 @@ class TimeSeries:
         return np.append(0, np.cumsum(self.observed_rows))[self.bounds]
 
     @cached_property
+    def most_rows_per_step(self) -> int:
+        return int(np.diff(self.bounds).max(initial=1))
+
+    @cached_property
     def _one_row_per_step(self) -> bool:
         return bool(np.all(np.diff(self.bounds) == 1))
 

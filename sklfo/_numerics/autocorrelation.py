@@ -20,7 +20,7 @@ def standard_error_of_sum(values: np.ndarray, overlap: int = 0) -> float:
         return math.nan
     centred = np.where(present, values - values[present].mean(), 0)
     products = _lagged_products(centred)
-    n_lags = correlated_lags(values, overlap)
+    n_lags = _count_lags(products, overlap)
     # Centring on the sample mean shrinks every product; this is the share that it leaves.
     pairs = _lagged_products(present.astype(float))
     kept = 1 - (count + 2 * pairs[1 : n_lags + 1].sum()) / count**2
@@ -32,9 +32,7 @@ def standard_error_of_sum(values: np.ndarray, overlap: int = 0) -> float:
 
 def correlated_lags(values: np.ndarray, overlap: int = 0) -> int:
     """How many lags of a series are correlated: at least ``overlap``, at most a quarter of it."""
-    centred = np.nan_to_num(values - np.nanmean(values))
-    n_lags = _initial_positive_length(_lagged_products(centred)) - 1
-    return max(overlap, min(n_lags, len(values) // 4))
+    return _count_lags(_lagged_products(np.nan_to_num(values - np.nanmean(values))), overlap)
 
 
 def autocorrelation_time(chains: np.ndarray) -> float:
@@ -70,6 +68,10 @@ def _lagged_products(values: np.ndarray) -> np.ndarray:
     size = fft.next_fast_len(2 * length, real=True)
     spectrum = fft.rfft(values, size)
     return fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[..., :length]
+
+
+def _count_lags(products: np.ndarray, overlap: int) -> int:
+    return max(overlap, min(_initial_positive_length(products) - 1, len(products) // 4))
 
 
 def _initial_positive_length(products: np.ndarray) -> int:

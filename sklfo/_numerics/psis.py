@@ -33,7 +33,7 @@ class PSISResult(NamedTuple):
 
 
 class SmoothedTail(NamedTuple):
-    """Multiply the ratios at ``indices`` by ``factors``, row by row, to smooth them."""
+    """Multiply the ratios at the flat ``indices`` by ``factors`` to smooth them."""
 
     pareto_k: np.ndarray
     indices: np.ndarray
@@ -41,9 +41,8 @@ class SmoothedTail(NamedTuple):
 
     def apply(self, *arrays: np.ndarray) -> None:
         """In place, to C-contiguous arrays of the ratios' shape."""
-        flat = self.indices + arrays[0].shape[1] * np.arange(len(self.indices))[:, None]
         for values in arrays:
-            values.reshape(-1)[flat] *= self.factors
+            np.multiply.at(values.reshape(-1), self.indices.ravel(), self.factors.ravel())
 
 
 def psis(log_ratios: ArrayLike, *, r_eff: ArrayLike = 1.0) -> PSISResult:
@@ -99,7 +98,7 @@ def psis(log_ratios: ArrayLike, *, r_eff: ArrayLike = 1.0) -> PSISResult:
         chosen = np.flatnonzero(lengths == length)
         tail = smooth_tail(ratios[chosen], int(length))
         pareto_k[chosen] = tail.pareto_k
-        log_weights[chosen[:, None], tail.indices] += np.log(tail.factors)
+        log_weights[chosen[:, None], tail.indices % n_draws] += np.log(tail.factors)
 
     weights = np.exp(log_weights)
     totals = weights.sum(axis=1, keepdims=True)
@@ -127,7 +126,9 @@ def reliable_k(n_draws: int) -> float:
     return 0.7 if limit > 0.65 else limit
 
 
-def exponentiate(log_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def exponentiate(
+    log_values: np.ndarray, out: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's exponentials scaled to a maximum of 1, and the log of that scale.
 
     A row without a finite maximum carries no usable weight and comes back as zeros.
@@ -135,7 +136,7 @@ def exponentiate(log_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     peaks = log_values.max(axis=1)
     unusable = ~np.isfinite(peaks)
     peaks[unusable] = 0
-    values = np.subtract(log_values, peaks[:, None], order="C")
+    values = np.subtract(log_values, peaks[:, None], out=out, order="C")
     values[unusable] = -np.inf
     return np.exp(values, out=values), peaks
 
@@ -152,8 +153,8 @@ def smooth_tail(ratios: np.ndarray, length: int) -> SmoothedTail:
         return SmoothedTail(
             np.full(n_rows, np.inf), np.empty((n_rows, 0), dtype=int), np.empty((n_rows, 0))
         )
-    indices = _largest(ratios, length + 1)
-    largest = np.take_along_axis(ratios, indices, axis=1)
+    indices = _largest(ratios, length + 1) + n_draws * np.arange(n_rows)[:, None]
+    largest = ratios.take(indices)
     cutoff, tail = largest[:, :1], largest[:, 1:]
     exceedances = np.maximum(tail - cutoff, 0)
 
@@ -163,13 +164,12 @@ def smooth_tail(ratios: np.ndarray, length: int) -> SmoothedTail:
         factors = np.minimum(smoothed, 1) / tail
     fitted = first_quartile(exceedances) > _TIE * cutoff[:, 0]
     fitted &= exceedances[:, -1] - exceedances[:, 0] > _TIE
-    fitted &= np.isfinite(factors).all(axis=1) & (
-        factors[:, -1] > 1e-100
-    )  # squares must not underflow
+    fitted &= np.isfinite(factors).all(axis=1)
+    fitted &= factors[:, -1] > 1e-100  # squares must not underflow
     for row in np.flatnonzero(~fitted):
         factors[row] = 1
         pareto_k[row] = _k_of_tied_tail(ratios[row], length)
-    return SmoothedTail(pareto_k, indices[:, 1:], factors)
+    return SmoothedTail(pareto_k, np.ascontiguousarray(indices[:, 1:]), factors)
 
 
 def _largest(ratios: np.ndarray, count: int) -> np.ndarray:
@@ -191,6 +191,8 @@ def _largest(ratios: np.ndarray, count: int) -> np.ndarray:
 
 def _k_of_tied_tail(ratios: np.ndarray, length: int) -> float:
     """Diagnose ratios whose tail has too many ties to be fitted as it stands."""
+    if ratios.min() == 1:  # as at every fit's own origin
+        return 0.0
     if effective_size(ratios) < length:
         return math.inf
     # Repeated draws hide a tail that the distinct values still show.

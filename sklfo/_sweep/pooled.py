@@ -33,11 +33,18 @@ class Pooled:
         influence = with_bridge_influence(influence, self._log_odds)
         return [part - part.mean() for part in np.split(influence, [self._parts[0].count_draws()])]
 
+    @property
+    def independent(self) -> bool:
+        return all(part.independent for part in self._parts)
+
     def count_draws(self) -> int:
         return len(self._log_odds)
 
     def steps(self, start: int, stop: int) -> np.ndarray:
         return np.hstack([part.steps(start, stop) for part in self._parts])
+
+    def total(self, start: int, stop: int) -> np.ndarray:
+        return np.concatenate([part.total(start, stop) for part in self._parts])
 
     def block(self, origin: int, start: int, stop: int) -> np.ndarray:
         return np.concatenate([part.block(origin, start, stop) for part in self._parts])

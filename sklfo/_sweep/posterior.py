@@ -16,7 +16,13 @@ from sklfo._sweep.future import MIN_CHUNK, Future
 from sklfo._sweep.outputs import predictive_draws, require_room, rows_by_draws
 
 _STEPS_PER_SUM = 64
+_VALUES_PER_CALL = 2**21
 _PROBE_ROWS = 64
+
+
+def steps_per_call(series: TimeSeries, n_draws: int) -> int:
+    """How many steps one log likelihood matrix may span, however many rows each has."""
+    return max(1, _VALUES_PER_CALL // (n_draws * series.most_rows_per_step))
 
 
 class Posterior:
@@ -59,9 +65,10 @@ class Posterior:
     def total(self, start: int, stop: int) -> np.ndarray:
         """The joint log likelihood of a run of steps, in bounded memory."""
         total = np.zeros(self.count_draws())
+        size = min(_STEPS_PER_SUM, steps_per_call(self.series, len(total)))
         # Last chunk first: an estimator without start then answers them all from one call.
-        for chunk in reversed(range(start, stop, _STEPS_PER_SUM)):
-            total += self.steps(chunk, min(chunk + _STEPS_PER_SUM, stop)).sum(axis=0)
+        for chunk in reversed(range(start, stop, size)):
+            total += self.steps(chunk, min(chunk + size, stop)).sum(axis=0)
         return total
 
     def block(self, origin: int, start: int, stop: int) -> np.ndarray:
@@ -162,8 +169,10 @@ class Posterior:
         if self._has_start:
             return self._evaluate(*self._future.take(slice(0, stop)), start, stop)
         if stop > len(self._kept_future):
-            # Each call repeats the earlier rows, so doubling keeps the total work linear.
-            size = min(self._future.n_rows, max(2 * stop, MIN_CHUNK) if self.n_draws else stop)
+            # Each call repeats the earlier rows. Powers of two keep the total work linear, and
+            # recur after the draws have moved, which spares a compiled model new shapes.
+            doubled = max(1 << (stop - 1).bit_length(), MIN_CHUNK)
+            size = min(self._future.n_rows, doubled if self.n_draws else stop)
             self._kept_future = np.empty((0, 0))  # free the old matrix first
             values = self._evaluate(*self._future.take(slice(0, size)), 0, size)
             require_room(

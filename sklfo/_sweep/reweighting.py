@@ -18,33 +18,53 @@ class Reweighted(NamedTuple):
     pareto_k: np.ndarray
 
 
+class Scratch:
+    """Three arrays kept from batch to batch. Fresh memory costs more than the sums done in it."""
+
+    def __init__(self, n_rows: int, n_draws: int) -> None:
+        self._block = np.empty((3, n_rows, n_draws))
+
+    def arrays(self, n_rows: int) -> np.ndarray:
+        if n_rows > self._block.shape[1]:
+            self._block = np.empty((3, n_rows, self._block.shape[2]))
+        return self._block[:, :n_rows]
+
+
 def reweight(
-    posterior: Any, origins: np.ndarray, anchor: int, log_ratio: Any, plan: Plan
+    posterior: Any, origins: np.ndarray, anchor: int, log_ratio: Any, plan: Plan, scratch: Scratch
 ) -> Reweighted:
-    """Carry the ``log_ratio`` at step ``anchor`` over to the origins, and smooth it there."""
+    """Carry the ``log_ratio`` at step ``anchor`` over to the origins, and smooth it there.
+
+    The large arrays live in ``scratch``, so the next batch overwrites them.
+    """
     low, high = min(anchor, int(origins.min())), max(anchor, int(origins.max()))
-    if plan.gap or plan.slides:
-        log_ratios = _log_ratio_path(posterior, low, high, anchor, log_ratio, plan)[origins - low]
-        blocks = np.array([posterior.block(o, *plan.block(o)) for o in origins.tolist()])
-        ratios, ratio_peaks = exponentiate(log_ratios)
-        with np.errstate(invalid="ignore"):
-            joint, joint_peaks = exponentiate(log_ratios + blocks)
-    else:
-        # A ratio times its block's likelihood is the ratio one horizon later, so a single pass of
-        # exponentials serves as both.
+    # A ratio times its block's likelihood is the ratio one horizon later, unless steps are skipped
+    # or dropped.
+    telescopes = not (plan.gap or plan.slides)
+    if telescopes:
         high = max(high, int(origins.max()) + plan.horizon)
-        path = _log_ratio_path(posterior, low, high, anchor, log_ratio, plan)
-        now, later = _evenly_spaced(origins - low), _evenly_spaced(origins - low + plan.horizon)
-        if len(path) <= 2 * len(origins):
-            scaled, peaks = exponentiate(path)
-            joint, joint_peaks = scaled[later].copy(), peaks[later]
-            ratios, ratio_peaks = np.ascontiguousarray(scaled[now]), peaks[now]
+    path, scaled, joint = scratch.arrays(high - low + 1)
+    path[anchor - low] = log_ratio
+    _extend_path(path, posterior, low, anchor, plan)
+    skipped = int(origins.min()) - low  # rows that only lead up to the first origin
+    path, scaled, joint = path[skipped:], scaled[skipped:], joint[: len(origins)]
+    rows = origins - origins.min()
+    now, later = _evenly_spaced(rows), _evenly_spaced(rows + plan.horizon)
+    log_ratios = path[now]
+
+    if telescopes and len(path) <= 2 * len(origins):  # one pass of exponentials serves as both
+        scaled, peaks = exponentiate(path, scaled)
+        joint[:], joint_peaks = scaled[later], peaks[later]
+        ratios, ratio_peaks = np.ascontiguousarray(scaled[now]), peaks[now]
+    else:
+        ratios, ratio_peaks = exponentiate(log_ratios, scaled[: len(origins)])
+        if telescopes:
+            joint[:] = path[later]
         else:
-            (ratios, ratio_peaks), (joint, joint_peaks) = (
-                exponentiate(path[now]),
-                exponentiate(path[later]),
-            )
-        log_ratios = path[now]
+            _fill_with_blocks(joint, posterior, origins, plan)
+            with np.errstate(invalid="ignore"):
+                joint += log_ratios
+        joint, joint_peaks = exponentiate(joint, joint)
 
     log_scale = joint_peaks - ratio_peaks
     if plan.method == "exact":
@@ -54,13 +74,19 @@ def reweight(
     return Reweighted(log_ratios, ratios, joint, log_scale, tail.pareto_k)
 
 
-def _log_ratio_path(
-    posterior: Any, low: int, high: int, anchor: int, log_ratio: Any, plan: Plan
-) -> np.ndarray:
-    """The log ratio at every origin from ``low`` to ``high``, both included."""
+def jump(posterior: Any, anchor: int, origin: int, log_ratio: Any, plan: Plan) -> np.ndarray:
+    """Carry the ``log_ratio`` at ``anchor`` to a distant origin, in bounded memory."""
+    low, high = sorted([anchor, int(origin)])
+    gained = posterior.total(low, high)
+    dropped = posterior.total(plan.window_start(low), plan.window_start(high))
+    with np.errstate(invalid="ignore"):
+        return log_ratio + np.sign(origin - anchor) * (gained - dropped)
+
+
+def _extend_path(path: np.ndarray, posterior: Any, low: int, anchor: int, plan: Plan) -> None:
+    """From the log ratio at ``anchor``, fill in the others. The first row is origin ``low``."""
+    high = low + len(path) - 1
     changes = posterior.steps(low, high)
-    path = np.empty((high - low + 1, changes.shape[1]))
-    path[anchor - low] = log_ratio
     # An impossible value that leaves the window gives NaN, which ends in a refit.
     with np.errstate(invalid="ignore"):
         if plan.slides and plan.window_start(high) > plan.window_start(low):
@@ -72,7 +98,19 @@ def _log_ratio_path(
             np.add(path[row], changes[row], out=path[row + 1])
         for row in range(anchor - low - 1, -1, -1):
             np.subtract(path[row + 1], changes[row], out=path[row])
-    return path
+
+
+def _fill_with_blocks(out: np.ndarray, posterior: Any, origins: np.ndarray, plan: Plan) -> None:
+    """The log likelihood of each origin's block, from one call unless a gap changes it."""
+    starts, stops = plan.block(origins)
+    if len(origins) == 1 or (plan.gap and not posterior.independent):
+        for row, origin in enumerate(origins.tolist()):
+            out[row] = posterior.block(origin, *plan.block(origin))
+        return
+    low = int(starts.min())
+    steps = posterior.steps(low, int(stops.max()))
+    for row, (start, stop) in enumerate(zip(starts - low, stops - low, strict=True)):
+        steps[start:stop].sum(axis=0, out=out[row])
 
 
 def _evenly_spaced(indices: np.ndarray) -> slice:

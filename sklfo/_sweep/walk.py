@@ -9,11 +9,13 @@ from sklfo._numerics.psis import smooth_tail, tail_length
 from sklfo._sweep.forecasts import OriginMetrics, measure
 from sklfo._sweep.mover import Mover
 from sklfo._sweep.plan import Plan
+from sklfo._sweep.posterior import steps_per_call
 from sklfo._sweep.progress import Progress
-from sklfo._sweep.reweighting import Reweighted, reweight
+from sklfo._sweep.reweighting import Reweighted, Scratch, jump, reweight
 
 # Origins are smoothed together. More would leave the cache, and be wasted after a refit.
 _VALUES_PER_BATCH = 2**17
+_FIRST_BATCH = 24
 # With a tail this heavy, a mean of densities is far too low and its own variance does not show it.
 _HOPELESS_K = 2
 
@@ -58,12 +60,15 @@ def walk(
     mover = Mover(posterior, plan) if plan.moment_match else None
     influence = np.zeros(n_draws)
     spacing = abs(int(origins[1] - origins[0])) if len(origins) > 1 else 1
-    largest = max(1, min(256, _VALUES_PER_BATCH // n_draws) // spacing)
+    span = min(256, _VALUES_PER_BATCH // n_draws, steps_per_call(posterior.series, n_draws))
+    largest, scratch = max(1, span // spacing), Scratch(span + plan.horizon + 1, n_draws)
 
     while stretch.n_origins < len(origins):
-        size = min(largest, 16 + stretch.n_origins // 2)
+        size = min(largest, _FIRST_BATCH + stretch.n_origins // 2)
         batch = origins[stretch.n_origins : stretch.n_origins + size]
-        weighted = reweight(posterior, batch, anchor, log_ratio, plan)
+        if abs(batch[0] - anchor) > span:
+            anchor, log_ratio = int(batch[0]), jump(posterior, anchor, batch[0], log_ratio, plan)
+        weighted = reweight(posterior, batch, anchor, log_ratio, plan, scratch)
         scores, totals = _score(weighted, batch, posterior, plan)
         failed = (scores.pareto_k > plan.k_threshold) & (batch != posterior.origin)
         stops = failed | mover.wants(batch, scores.pareto_k, scores.ess) if mover else failed
@@ -135,4 +140,4 @@ def _row_dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def _levelled(log_ratio: np.ndarray) -> np.ndarray:
     """Keeps a running sum near zero, where it has the most digits."""
     peak = log_ratio.max()
-    return log_ratio - peak if np.isfinite(peak) else log_ratio
+    return log_ratio - (peak if np.isfinite(peak) else 0)
