@@ -1,3 +1,4 @@
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,6 +35,24 @@ def assert_counts_by_moment_matching(estimator):
     assert result.pointwise["moment_matched"].any()
 
 
+def assert_densities_are_built_once(estimator, builds):
+    """For y ~ Normal(mean, 1), by a model function that appends to ``builds``."""
+
+    def assert_right(fitted, train, test, points):
+        found = fitted.log_likelihood(X[:5], test, points), fitted.train_log_likelihood(points)
+        assert_allclose(np.hstack(found), stats.norm.logpdf(np.append(test, train), points))
+        assert_allclose(fitted.log_prior(points), stats.norm.logpdf(points[:, 0]))
+
+    points = noise(7)[:, None]
+    estimator.set_params(n_draws=200, n_chains=1).fit(X[:10], Y[:10])
+    assert_right(estimator, Y[:10], Y[10:15], points)
+    builds.clear()
+    assert_right(estimator, Y[:10], Y[10:15], points + 1)
+    assert not builds
+    assert_right(estimator, Y[:10], Y[15:20], points)  # other values of the same shape
+    assert_right(cloudpickle.loads(cloudpickle.dumps(estimator)), Y[:10], Y[10:15], points)
+
+
 class TestPyMC:
     @pytest.fixture
     def pm(self):
@@ -60,6 +79,16 @@ class TestPyMC:
             pm.Poisson("y", pm.Gamma("rate", 1, 1), observed=pm.Data("counts", y))
 
         assert_counts_by_moment_matching(PyMCEstimator(model, **SMALL))
+
+    @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+    def test_densities_are_built_once(self, pm):
+        builds = []
+
+        def model(y):
+            builds.append(len(y))
+            pm.Normal("y", pm.Normal("mean"), observed=y)
+
+        assert_densities_are_built_once(PyMCEstimator(model, **SMALL), builds)
 
     def test_refusals(self, pm):
         def latent(y):
@@ -103,6 +132,16 @@ class TestNumPyro:
                 numpyro.sample("y", numpyro.distributions.Poisson(rate), obs=y)
 
         assert_counts_by_moment_matching(NumPyroEstimator(model, **SMALL))
+
+    @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+    def test_densities_are_built_once(self, numpyro):
+        builds, normal = [], numpyro.distributions.Normal
+
+        def model(y):
+            builds.append(len(y))
+            numpyro.sample("y", normal(numpyro.sample("mean", normal())), obs=y)
+
+        assert_densities_are_built_once(NumPyroEstimator(model, **SMALL), builds)
 
     def test_columns_by_name_and_a_vector_parameter(self, numpyro):
         def model(rain, sales):

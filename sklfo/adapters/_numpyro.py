@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sklfo._checks import import_extra
+from sklfo.adapters._compiled import Density
 from sklfo.adapters._program import ProgramAdapter, Shapes
 
 
@@ -84,7 +85,7 @@ class NumPyroEstimator(ProgramAdapter):
             }
             return chains, int(mcmc.get_extra_fields()["diverging"].sum())
 
-    def _target_log_density(self, X: Any, y: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def _target_density(self, X: Any, y: np.ndarray) -> Density:
         numpyro, model = import_extra("numpyro", "numpyro"), self._bound(X, y)
 
         def density(unconstrained: dict[str, Any]) -> Any:
@@ -99,18 +100,22 @@ class NumPyroEstimator(ProgramAdapter):
                 1 if site["scale"] is None else site["scale"]
             )
 
-        return self._over_draws(density, points)
+        return self._over_draws(density)
 
-    def _log_joint(self, points: np.ndarray) -> np.ndarray:
+    def _joint_density(self, X: Any, y: np.ndarray) -> Density:
         energy = import_extra("numpyro.infer.util", "numpyro").potential_energy
-        return -self._over_draws(
-            partial(energy, self._bound(self.X_train_, self.y_train_), (), {}), points
-        )
+        model = self._bound(X, y)
+        return self._over_draws(lambda unconstrained: -energy(model, (), {}, unconstrained))
 
-    def _over_draws(self, function: Callable[..., Any], points: np.ndarray) -> np.ndarray:
+    def _over_draws(self, function: Callable[..., Any]) -> Density:
         jax = import_extra("jax", "numpyro")
-        with _double_precision():
-            return np.asarray(jax.jit(jax.vmap(function))(self._unflatten(points)))
+        compiled = jax.jit(jax.vmap(function))
+
+        def evaluate(points: np.ndarray) -> np.ndarray:
+            with _double_precision():
+                return np.asarray(compiled(self._unflatten(points)))
+
+        return evaluate
 
 
 def _unconstrained_shape(name: str, site: dict[str, Any]) -> tuple[int, ...]:

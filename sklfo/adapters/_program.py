@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklfo._checks import check_integer
 from sklfo._input.tables import count_rows, take_rows, to_pandas
 from sklfo._numerics.autocorrelation import r_hat
+from sklfo.adapters._compiled import CompiledDensities, Density
 from sklfo.adapters._whole_series import WholeSeriesAdapter
 
 Shapes = dict[str, tuple[int, ...]]
@@ -36,8 +38,17 @@ class ProgramAdapter(WholeSeriesAdapter):
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
         """Log density of everything in the model but the rows of y, Jacobians included."""
+        joint = self._compiled.get(self._joint_density, self.X_train_, self.y_train_)
         with np.errstate(invalid="ignore"):
-            return self._log_joint(points) - self.train_log_likelihood(points).sum(axis=1)
+            return joint(points) - self.train_log_likelihood(points).sum(axis=1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Compiled code cannot be pickled. It is built again on use.
+        return {key: value for key, value in super().__getstate__().items() if key != "_compiled"}
+
+    @cached_property
+    def _compiled(self) -> CompiledDensities:
+        return CompiledDensities()
 
     def _sample(self, X: Any, y: np.ndarray, seed: int) -> np.ndarray:
         check_integer(self.n_chains, "n_chains", 1)
@@ -48,6 +59,7 @@ class ProgramAdapter(WholeSeriesAdapter):
                 "model must be a function of the data, since every fit has other rows; "
                 f"got a {type(self.model).__name__}."
             )
+        self._compiled = CompiledDensities()  # the model may have changed since the last fit
         self._shapes, observed = self._inspect(X, y)
         self._target = _find_target(observed, y)
         self._n_conditioned = len(y) - len(observed[self._target])
@@ -121,7 +133,7 @@ class ProgramAdapter(WholeSeriesAdapter):
         return {name: part.reshape(len(points), *shape) for (name, shape), part in parts}
 
     def _pointwise(self, X: Any, y: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        values = np.asarray(self._target_log_density(X, y, draws), dtype=np.float64)
+        values = np.asarray(self._compiled.get(self._target_density, X, y)(draws), dtype=np.float64)
         n_scored = len(y) - self._n_conditioned
         if values.shape[1:] not in ((n_scored,), (n_scored, *y.shape[1:])):
             raise ValueError(
@@ -142,10 +154,12 @@ class ProgramAdapter(WholeSeriesAdapter):
         """Unconstrained draws of shape ``(n_chains, length, ...)``, and the divergence count."""
         raise NotImplementedError
 
-    def _target_log_density(self, X: Any, y: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def _target_density(self, X: Any, y: np.ndarray) -> Density:
+        """The log density of each observed value of y."""
         raise NotImplementedError
 
-    def _log_joint(self, points: np.ndarray) -> np.ndarray:
+    def _joint_density(self, X: Any, y: np.ndarray) -> Density:
+        """The log density of the parameters and the data together."""
         raise NotImplementedError
 
 

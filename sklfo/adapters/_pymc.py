@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sklfo._checks import import_extra
+from sklfo.adapters._compiled import Density
 from sklfo.adapters._program import ProgramAdapter, Shapes
 
 
@@ -84,45 +85,45 @@ class PyMCEstimator(ProgramAdapter):
             raise ValueError(f"The sampler did not keep {absent[0]!r}. Use nuts_sampler='pymc'.")
         return {name: trace["posterior"][name].to_numpy() for name in self._shapes}, n_divergent
 
-    def _target_log_density(self, X: Any, y: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def _target_density(self, X: Any, y: np.ndarray) -> Density:
         model = self._build(X, y)
         variable = model[self._target]
         (density,) = model.logp(vars=[variable], sum=False)
         if density.ndim:
-            return self._over_draws(model, density, points)()
-        return self._by_prefixes(model, variable, y[self._n_conditioned :], points)
+            return self._over_draws(model, density)
+        return self._by_prefixes(model, variable, y[self._n_conditioned :])
 
-    def _by_prefixes(
-        self, model: Any, variable: Any, y: np.ndarray, points: np.ndarray
-    ) -> np.ndarray:
+    def _by_prefixes(self, model: Any, variable: Any, y: np.ndarray) -> Density:
         """Split a joint density, such as pm.AR's, into each row given the earlier ones."""
         pm, tensor = import_extra("pymc", "pymc"), import_extra("pytensor.tensor", "pymc")
         prefix = tensor.tensor(dtype=variable.dtype, shape=(None, *y.shape[1:]))
         (density,) = model.replace_rvs_by_values([pm.logp(variable, prefix, warn_rvs=False)])
-        evaluate = self._over_draws(model, density, points, prefix)
-        totals = np.zeros((len(points), len(y) + 1))
+        of_prefix = self._over_draws(model, density, prefix)
         shortest = getattr(variable.owner.op, "ar_order", 0) + 1
-        for length in range(min(shortest, len(y)), len(y) + 1):
-            try:
-                totals[:, length] = evaluate(y[:length].astype(variable.dtype))
-            except (ValueError, IndexError, AssertionError) as error:
-                raise ValueError(
-                    f"{variable.name!r} has one joint density, which cannot be evaluated on the "
-                    "first rows alone. Write it as each row given the earlier ones."
-                ) from error
-        with np.errstate(invalid="ignore"):
-            return np.where(totals[:, :-1] == -np.inf, -np.inf, np.diff(totals, axis=1))
 
-    def _log_joint(self, points: np.ndarray) -> np.ndarray:
-        model = self._build(self.X_train_, self.y_train_)
+        def evaluate(points: np.ndarray) -> np.ndarray:
+            totals = np.zeros((len(points), len(y) + 1))
+            for length in range(min(shortest, len(y)), len(y) + 1):
+                try:
+                    totals[:, length] = of_prefix(points, y[:length].astype(variable.dtype))
+                except (ValueError, IndexError, AssertionError) as error:
+                    raise ValueError(
+                        f"{variable.name!r} has one joint density, which cannot be evaluated on "
+                        "the first rows alone. Write it as each row given the earlier ones."
+                    ) from error
+            with np.errstate(invalid="ignore"):
+                return np.where(totals[:, :-1] == -np.inf, -np.inf, np.diff(totals, axis=1))
+
+        return evaluate
+
+    def _joint_density(self, X: Any, y: np.ndarray) -> Density:
+        model = self._build(X, y)
         if model.discrete_value_vars:  # these cannot be moved
-            return np.full(len(points), np.nan)
-        return self._over_draws(model, model.logp(), points)()
+            return lambda points: np.full(len(points), np.nan)
+        return self._over_draws(model, model.logp())
 
-    def _over_draws(
-        self, model: Any, graph: Any, points: np.ndarray, *inputs: Any
-    ) -> Callable[..., np.ndarray]:
-        """A function of ``inputs`` that evaluates the graph at every draw at once."""
+    def _over_draws(self, model: Any, graph: Any, *inputs: Any) -> Callable[..., np.ndarray]:
+        """A function of the points and ``inputs`` that evaluates the graph at every point."""
         from pymc.logprob.utils import local_check_parameter_to_ninf_switch
         from pytensor import tensor
         from pytensor.graph import rewrite_graph, vectorize_graph
@@ -135,10 +136,10 @@ class PyMCEstimator(ProgramAdapter):
             v: tensor.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in model.value_vars
         }
         function = _compile([*batched.values(), *inputs], [vectorize_graph(graph, batched)])
-        values = self._unflatten(points)
-        arrays = [values[v.name].astype(v.dtype) for v in batched]
 
-        def evaluate(*arguments: np.ndarray) -> np.ndarray:
+        def evaluate(points: np.ndarray, *arguments: np.ndarray) -> np.ndarray:
+            values = self._unflatten(points)
+            arrays = [values[v.name].astype(v.dtype) for v in batched]
             with np.errstate(all="ignore"):
                 return function(*arrays, *arguments)[0]
 
@@ -154,6 +155,6 @@ def _unconstrained_shapes(model: Any) -> list[Any]:
 
 
 def _compile(inputs: list[Any], outputs: list[Any]) -> Any:
-    """Each graph is used once or twice on large arrays, so NumPy beats compiling it."""
+    """Each graph is used a few times on large arrays, so NumPy beats compiling it."""
     pytensor = import_extra("pytensor", "pymc")
     return pytensor.function(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
