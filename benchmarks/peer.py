@@ -1,8 +1,6 @@
 """The sweep beside arviz_stats.lfo_cv, on the same estimator. Needs Python 3.12 and .[xarray]."""
 
 import argparse
-import time
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,16 +12,6 @@ from sklfo.datasets import make_series
 from sklfo.models import ConjugateRegression
 
 FIRST_ORIGIN, N_CHAINS = 25, 4
-
-
-class Timed(ConjugateRegression):
-    spent = 0.0
-
-    def log_likelihood(self, X: Any, y: Any, draws: np.ndarray, *, start: int = 0) -> np.ndarray:
-        began = time.perf_counter()
-        values = super().log_likelihood(X, y, draws, start=start)
-        Timed.spent += time.perf_counter() - began
-        return values
 
 
 def by_chain(values: np.ndarray, last: str) -> xr.DataArray:
@@ -62,19 +50,15 @@ def race(n_rows: int) -> None:
 
     def ours() -> None:
         found["ours"] = cross_validate_lfo(
-            Timed(random_state=0), X, y, cv=LeaveFutureOut(FIRST_ORIGIN)
+            ConjugateRegression(random_state=0), X, y, cv=LeaveFutureOut(FIRST_ORIGIN)
         )
 
     def theirs() -> None:
         found["peer"] = lfo_cv(data, wrapper, FIRST_ORIGIN, 1)
 
     own, peer = seconds(ours, theirs, repeats=5 if n_rows < 1000 else 2 if n_rows < 5000 else 1)
-    Timed.spent, began = 0.0, time.perf_counter()
-    own = min(own, *seconds(ours, repeats=3))
-    overhead = (time.perf_counter() - began) / Timed.spent
     print(
         f"{n_rows:>6} rows: sklfo {own:.3f} s, ArviZ {peer:.2f} s, {peer / own:.0f}x; "
-        f"total over log_likelihood {overhead:.1f}x; "
         f"ELPD {found['ours'].elpd:.2f} and {found['peer'].elpd:.2f}; "
         f"fits {found['ours'].n_fits} and {found['peer'].n_refits + 1}"
     )
