@@ -28,11 +28,11 @@ def log_posterior(points: np.ndarray) -> np.ndarray:
     return prior - (len(y) - 1) * log_sigma - squares * np.exp(-2 * log_sigma) / 2
 
 
-def default_rate(n_walkers: int, n_steps: int = 4000) -> float:
+def default_rate(n_walkers: int, seed: int, n_steps: int = 4000) -> float:
     """It starts from posterior draws, so it pays for no warm-up."""
-    draws = model.posterior_.sample(n_walkers, random_state=0)
+    draws = model.posterior_.sample(n_walkers, random_state=seed)
     start = draws.assign(intercept=draws["intercept"] - y.mean(), sigma=np.log(draws["sigma"]))
-    state = emcee.State(start.to_numpy(), random_state=np.random.RandomState(0).get_state())
+    state = emcee.State(start.to_numpy(), random_state=np.random.RandomState(seed).get_state())
     sampler = emcee.EnsembleSampler(n_walkers, 6, log_posterior, vectorize=True)
     began = time.perf_counter()
     sampler.run_mcmc(state, n_steps)
@@ -40,14 +40,22 @@ def default_rate(n_walkers: int, n_steps: int = 4000) -> float:
     return n_walkers * n_steps / sampler.get_autocorr_time(tol=0).max() / seconds
 
 
-def own_rate(n_fits: int = 30) -> float:
-    """Whole fits, warm-up included, counting only the kept draws of the worst parameter."""
+def own_rates(seeds: range) -> np.ndarray:
+    """Over whole fits: every step after warm-up, as above, and only the draws that are kept."""
     began = time.perf_counter()
-    fits = [BayesianAR(4, random_state=seed).fit(X, y) for seed in range(n_fits)]
+    fits = [BayesianAR(4, random_state=seed).fit(X, y) for seed in seeds]
     seconds = time.perf_counter() - began
-    return sum(fit.summary()["ess"].min() for fit in fits) / seconds
+    sizes = [(fit.diagnostics_.ess, fit.summary()["ess"].min()) for fit in fits]
+    return np.sum(sizes, axis=0) / seconds
 
+
+N_ROUNDS, N_FITS = 9, 50
 
 for walkers in (32, 250):
-    default, own = default_rate(walkers), own_rate()
-    print(f"default, {walkers} walkers: {default:.0f}/s; sklfo: {own:.0f}/s; {own / default:.0f}x")
+    ratios = [
+        own_rates(range(N_FITS * turn, N_FITS * (turn + 1))) / default_rate(walkers, turn)
+        for turn in range(N_ROUNDS)
+    ]
+    for name, values in zip(["all steps", "kept draws"], np.transpose(ratios), strict=True):
+        low, median, high = np.quantile(values, [0.25, 0.5, 0.75])
+        print(f"{walkers} walkers, {name}: {median:.1f}x (quartiles {low:.1f} and {high:.1f})")

@@ -40,7 +40,7 @@ def autocorrelation_time(chains: np.ndarray) -> float:
 
     Chains are centred on their common mean, so one that sits apart counts as slow mixing.
     """
-    products = _lagged_products(chains - chains.mean()).sum(axis=0)
+    products = _lagged_products(chains - chains.mean())
     if not products[0] > 0:
         return 1.0
     n_steps = chains.shape[1]
@@ -55,19 +55,23 @@ def slowest_time(chains: np.ndarray) -> float:
 
 def r_hat(chains: np.ndarray) -> np.ndarray:
     """Nested R-hat of each parameter: groups of chains, in each half of the run."""
-    halves = np.array_split(chains - chains[0, 0], min(2, chains.shape[1]), axis=1)
-    groups = [group for half in halves for group in np.array_split(half, min(_N_GROUPS, len(half)))]
-    means = np.array([np.einsum("wsd->d", group) / group[..., 0].size for group in groups])
-    total = chains.reshape(-1, chains.shape[2]).var(axis=0)
+    # Parameters first, so that the sums run along memory.
+    values = np.subtract(chains.T, chains[0, 0, :, None, None], order="C")
+    halves = np.array_split(values, min(2, chains.shape[1]), axis=1)
+    by_chain = [half.mean(axis=1) for half in halves]
+    n_groups = min(_N_GROUPS, len(chains))
+    means = np.array([g.mean(axis=1) for h in by_chain for g in np.array_split(h, n_groups, 1)])
+    total = values.reshape(len(values), -1).var(axis=1)
     within = np.maximum(total - means.var(axis=0), 1e-300)
     return np.sqrt(1 + means.var(axis=0) * len(means) / max(len(means) - 1, 1) / within)
 
 
 def _lagged_products(values: np.ndarray) -> np.ndarray:
+    """For each lag, summed over one series or over the rows of several."""
     length = values.shape[-1]
     size = fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft(values, size)
-    return fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[..., :length]
+    spectra = fft.rfft(np.atleast_2d(values), size)
+    return fft.irfft(np.einsum("cf,cf->f", spectra, spectra.conj()).real, size)[:length]
 
 
 def _count_lags(products: np.ndarray, overlap: int) -> int:

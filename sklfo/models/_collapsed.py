@@ -10,6 +10,7 @@ import numpy as np
 
 from sklfo._numerics.linalg import triangular_factor
 from sklfo.models._autoregression import ErrorFilter
+from sklfo.models._prior_qr import posterior_factor
 
 _MAX_CONDITION = 1e10
 
@@ -32,6 +33,12 @@ class CollapsedRegression:
             (key, len(runs), _compress(np.array(runs))) for key, runs in windows.items()
         ]
 
+    @property
+    def values_per_set(self) -> int:
+        """Roughly how many numbers :meth:`factor` holds for one set of hyperparameters."""
+        filtered = sum(runs.size + self._order**2 for _, _, runs in self._patterns)
+        return (len(self._lagged) + self._width) * self._width + filtered
+
     def factor(
         self, phi: np.ndarray, sigma: np.ndarray, prior_mean: np.ndarray, prior_sd: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -42,9 +49,9 @@ class CollapsedRegression:
         """
         size = self._width - 1
         innovations, log_variance = self._innovations(phi)
-        inverse_sd = np.broadcast_to(1 / prior_sd, (len(sigma), size))
+        inverse_sd = np.divide(1, prior_sd, out=np.empty((len(sigma), size)))
         if self._order:
-            factor = _by_qr(innovations / sigma[:, None, None], prior_mean, inverse_sd)
+            factor = posterior_factor(innovations / sigma[:, None, None], prior_mean, inverse_sd)
         else:
             factor = self._factor_of_fixed_rows(innovations[0], sigma, prior_mean, inverse_sd)
         diagonal = np.einsum("sqq->sq", factor)
@@ -72,7 +79,7 @@ class CollapsedRegression:
         factor = np.linalg.cholesky(matrices).swapaxes(1, 2)
         factor[:, size, size] = np.sqrt(np.maximum(factor[:, size, size] ** 2 - 1, 0))
         if unsafe.any():
-            factor[unsafe] = _by_qr(
+            factor[unsafe] = posterior_factor(
                 rows / sigma[unsafe, None, None], prior_mean, inverse_sd[unsafe]
             )
         return factor
@@ -83,7 +90,7 @@ class CollapsedRegression:
         if order == 0:
             return self._lagged[None, :, 0], 0.0
         by_lag = self._lagged.swapaxes(0, 1).reshape(order + 1, -1)
-        parts = [by_lag[0] - phi @ by_lag[1:]]
+        parts = [(by_lag[0][:, None] - by_lag[1:].T @ phi.T).T]  # sets last in memory: long loops
         log_variance = np.zeros(n_sets)
         for steps, n_runs, runs in self._patterns:
             values = runs.swapaxes(0, 1).reshape(len(steps), -1)
@@ -93,22 +100,8 @@ class CollapsedRegression:
                 parts.append((row - mean) / np.sqrt(variance)[:, None])
                 log_variance += n_runs * np.log(variance)
                 tracker.observe(step, row)
-        joined = np.hstack(parts)
+        joined = np.hstack(parts) if self._patterns else parts[0]
         return joined.reshape(n_sets, joined.shape[1] // width, width), log_variance
-
-
-def _by_qr(rows: np.ndarray, prior_mean: np.ndarray, inverse_sd: np.ndarray) -> np.ndarray:
-    """The factor of the prior's rows stacked on the data's; NaN where those overflowed."""
-    n_sets, size = inverse_sd.shape
-    stacked = np.zeros((n_sets, size + max(1, rows.shape[1]), size + 1))
-    np.einsum("sqq->sq", stacked[:, :size, :size])[:] = inverse_sd
-    stacked[:, :size, size] = prior_mean * inverse_sd
-    stacked[:, size : size + rows.shape[1]] = rows
-    overflowed = ~np.isfinite(np.einsum("srq,srq->s", stacked, stacked))
-    stacked[overflowed] = 1
-    factor = np.linalg.qr(stacked, mode="raw")[0].swapaxes(1, 2)[:, : size + 1]
-    factor[overflowed] = np.nan
-    return factor
 
 
 def draw_coefficients(factor: np.ndarray, noise: np.ndarray) -> np.ndarray:

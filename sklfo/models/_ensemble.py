@@ -26,6 +26,7 @@ from sklfo.models._priors import (
 from sklfo.models._sampler import sample
 
 MAX_DEGREE = 20
+_VALUES_PER_CHUNK = 2**16
 
 
 class EnsembleModel(LinearGaussian):
@@ -201,8 +202,9 @@ class EnsembleModel(LinearGaussian):
 
         hyperparameters = chains.reshape(-1, chains.shape[2])[: self.n_draws]
         coefficients = rng.standard_normal((self.n_draws, self._n_coefficients))
-        for first in range(0, self.n_draws, len(chains)):
-            chunk = slice(first, first + len(chains))
+        size = max(len(chains), _VALUES_PER_CHUNK // regression.values_per_set)
+        for first in range(0, self.n_draws, size):
+            chunk = slice(first, first + size)
             factor = self._factor(regression, hyperparameters[chunk])[0]
             coefficients[chunk] = draw_coefficients(factor, coefficients[chunk])
         return np.hstack([coefficients, hyperparameters])
