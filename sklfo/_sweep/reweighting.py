@@ -1,5 +1,6 @@
 """Weights and predictive densities for a batch of neighbouring origins."""
 
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,15 +20,18 @@ class Reweighted(NamedTuple):
 
 
 class Scratch:
-    """Three arrays kept from batch to batch. Fresh memory costs more than the sums done in it."""
+    """Rows of draws kept from batch to batch. Fresh memory costs more than the sums done in it."""
 
     def __init__(self, n_rows: int, n_draws: int) -> None:
-        self._block = np.empty((3, n_rows, n_draws))
+        self._block = np.empty((n_rows, n_draws))
 
-    def arrays(self, n_rows: int) -> np.ndarray:
-        if n_rows > self._block.shape[1]:
-            self._block = np.empty((3, n_rows, self._block.shape[2]))
-        return self._block[:, :n_rows]
+    def arrays(self, *n_rows: int) -> list[np.ndarray]:
+        if sum(n_rows) > len(self._block):
+            self._block = np.empty((sum(n_rows), self._block.shape[1]))
+        return [
+            self._block[stop - size : stop]
+            for size, stop in zip(n_rows, accumulate(n_rows), strict=True)
+        ]
 
 
 def reweight(
@@ -43,17 +47,15 @@ def reweight(
     telescopes = not (plan.gap or plan.slides)
     if telescopes:
         high = max(high, int(origins.max()) + plan.horizon)
-    path, scaled, joint = scratch.arrays(high - low + 1)
+    path, joint, scaled = scratch.arrays(high - low + 1, len(origins), 2 * len(origins))
     path[anchor - low] = log_ratio
     _extend_path(path, posterior, low, anchor, plan)
-    skipped = int(origins.min()) - low  # rows that only lead up to the first origin
-    path, scaled, joint = path[skipped:], scaled[skipped:], joint[: len(origins)]
-    rows = origins - origins.min()
+    path, rows = path[origins.min() - low :], origins - origins.min()
     now, later = _evenly_spaced(rows), _evenly_spaced(rows + plan.horizon)
     log_ratios = path[now]
 
-    if telescopes and len(path) <= 2 * len(origins):  # one pass of exponentials serves as both
-        scaled, peaks = exponentiate(path, scaled)
+    if telescopes and len(path) <= len(scaled):  # one pass of exponentials serves as both
+        scaled, peaks = exponentiate(path, scaled[: len(path)])
         joint[:], joint_peaks = scaled[later], peaks[later]
         ratios, ratio_peaks = np.ascontiguousarray(scaled[now]), peaks[now]
     else:

@@ -61,7 +61,7 @@ def walk(
     influence = np.zeros(n_draws)
     spacing = abs(int(origins[1] - origins[0])) if len(origins) > 1 else 1
     span = min(256, _VALUES_PER_BATCH // n_draws, steps_per_call(posterior.series, n_draws))
-    largest, scratch = max(1, span // spacing), Scratch(span + plan.horizon + 1, n_draws)
+    largest, scratch = max(1, span // spacing), Scratch(4 * span + 2, n_draws)
 
     while stretch.n_origins < len(origins):
         size = min(largest, _FIRST_BATCH + stretch.n_origins // 2)
