@@ -8,7 +8,7 @@ from sklfo._input.series import TimeSeries
 from sklfo._input.tables import is_pandas, take_rows
 from sklfo._input.wrappers import Unwrapped, transformed_targets
 
-MIN_CHUNK = 32
+_MIN_CHUNK = 32
 
 
 class Future:
@@ -38,12 +38,20 @@ class Future:
             return log_densities
         return log_densities + self._log_jacobian[start : start + len(log_densities), None]
 
+    def rows_to_keep(self, stop: int) -> int:
+        """How far to redo work that starts from the first row, so that it covers ``stop``.
+
+        Powers of two keep the total linear, and recur after the draws have moved, which spares a
+        compiled model new shapes.
+        """
+        return min(self.n_rows, max(1 << int(stop - 1).bit_length(), _MIN_CHUNK))
+
     def _prepare(self, stop: int) -> None:
         if self._X is not None and stop <= self._n_ready:
             return
         model, series = self._model, self._series
         transformed = model.feature_transformers or model.target_transformers
-        size = min(self.n_rows, max(2 * stop, MIN_CHUNK)) if transformed else self.n_rows
+        size = self.rows_to_keep(stop) if transformed else self.n_rows
         rows = slice(self.first_row, self.first_row + size)
         self._X, self._y = model.features(take_rows(series.X, rows)), take_rows(series.y, rows)
         if model.target_transformers:

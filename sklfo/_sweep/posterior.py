@@ -12,7 +12,7 @@ from sklfo._input.series import TimeSeries
 from sklfo._input.tables import copy_table
 from sklfo._input.wrappers import Unwrapped, transformed_targets
 from sklfo._numerics.autocorrelation import autocorrelation_time
-from sklfo._sweep.future import MIN_CHUNK, Future
+from sklfo._sweep.future import Future
 from sklfo._sweep.outputs import predictive_draws, require_room, rows_by_draws
 
 _STEPS_PER_SUM = 64
@@ -169,10 +169,7 @@ class Posterior:
         if self._has_start:
             return self._evaluate(*self._future.take(slice(0, stop)), start, stop)
         if stop > len(self._kept_future):
-            # Each call repeats the earlier rows. Powers of two keep the total work linear, and
-            # recur after the draws have moved, which spares a compiled model new shapes.
-            doubled = max(1 << (stop - 1).bit_length(), MIN_CHUNK)
-            size = min(self._future.n_rows, doubled if self.n_draws else stop)
+            size = self._future.rows_to_keep(stop) if self.n_draws else stop
             self._kept_future = np.empty((0, 0))  # free the old matrix first
             values = self._evaluate(*self._future.take(slice(0, size)), 0, size)
             require_room(
