@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sklfo import LeaveFutureOut, _evaluation, cross_validate_lfo
+from sklfo import LeaveFutureOut, cross_validate_lfo
+from sklfo._run import evaluation
 from sklfo.datasets import make_series
 from sklfo.models import ConjugateRegression
 
@@ -41,7 +42,7 @@ def ratios(n_rows: int, seed: int) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    _evaluation.sweep = timed(_evaluation.sweep)
+    evaluation.sweep = timed(evaluation.sweep)
     for size, n_series in [(200, 100), (2000, 20), (10_000, 10)]:
         found = [ratios(size, seed) for seed in range(n_series)]
         low, median, high = np.quantile(found, [0.25, 0.5, 0.75], axis=0)

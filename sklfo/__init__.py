@@ -1,15 +1,16 @@
 """Leave-future-out cross-validation of Bayesian time series models, for scikit-learn."""
 
-from sklfo._compare import compare
-from sklfo._driver import cross_validate_lfo
+from sklfo._estimator.refittable import Refittable
 from sklfo._exceptions import FitError, LFOWarning
-from sklfo._loo import cross_validate_loo
+from sklfo._moved import forward_moved_modules
 from sklfo._numerics.psis import PSISResult, psis
-from sklfo._refittable import Refittable
-from sklfo._result import LFOResult
-from sklfo._scorer import PSISLFOScorer
-from sklfo._search import LFOSearchCV
-from sklfo._split import LeaveFutureOut
+from sklfo._results.compare import compare
+from sklfo._results.result import LFOResult
+from sklfo._selection.driver import cross_validate_lfo
+from sklfo._selection.loo import cross_validate_loo
+from sklfo._selection.scorer import PSISLFOScorer
+from sklfo._selection.search import LFOSearchCV
+from sklfo._selection.split import LeaveFutureOut
 from sklfo._version import __version__
 
 __all__ = [
@@ -27,3 +28,5 @@ __all__ = [
     "cross_validate_loo",
     "psis",
 ]
+
+forward_moved_modules()

@@ -1,7 +1,7 @@
-"""Checks of scalar arguments, and imports of extras."""
+"""Checks of scalar arguments, imports of extras, and lists in messages."""
 
 import importlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from types import ModuleType
 
@@ -39,3 +39,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This feature needs {module.split('.')[0]}, which could not be imported ({error}). "
             f'In your clone of sklfo, run: pip install ".[{extra}]"'
         ) from error
+
+
+def listed(values: Sequence[object], most: int = 8) -> str:
+    return ", ".join(map(str, values[:most])) + (", ..." if len(values) > most else "")

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from sklfo._input.protocol import require_protocol, takes_keyword
+from sklfo._estimator.capabilities import Capabilities, Estimator
+from sklfo._estimator.seeding import clone_for_origin, with_pinned_transformers
+from sklfo._estimator.wrappers import Unwrapped, require_protocol
 from sklfo._input.series import read_series
 from sklfo._input.tables import copy_table, count_rows, is_pandas, take_rows
-from sklfo._input.wrappers import Unwrapped
-from sklfo._sweep.seeding import clone_for_origin, with_pinned_transformers
 
 __all__ = ["check_estimator"]
 
@@ -80,7 +80,7 @@ def check_estimator(estimator: Any, X: Any, y: Any) -> None:
 class _Trial:
     """A fitted estimator, its draws, some later rows and their log likelihood."""
 
-    def __init__(self, estimator: Any, X: Any, y: Any) -> None:
+    def __init__(self, estimator: Estimator, X: Any, y: Any) -> None:
         self.estimator, self.X, self.y = estimator, X, y
         self.draws = estimator.sample_posterior()
         self.values = self.evaluate(X, y)
@@ -126,8 +126,8 @@ def _check_no_look_ahead(trial: _Trial) -> None:
 
 def _check_capabilities(trial: _Trial, n_train: int) -> None:
     estimator, (n_draws, n_rows) = trial.estimator, trial.values.shape
-    start = n_rows // 2
-    if takes_keyword(estimator.log_likelihood, "start"):
+    able, start = Capabilities(estimator), n_rows // 2
+    if able.takes("log_likelihood", "start"):
         tail = np.asarray(estimator.log_likelihood(trial.X, trial.y, trial.draws, start=start))
         _require(
             tail.ndim > 1
@@ -135,13 +135,13 @@ def _check_capabilities(trial: _Trial, n_train: int) -> None:
             f"log_likelihood with start={start} must equal the columns from {start} on of the full "
             "result.",
         )
-    if hasattr(estimator, "train_log_likelihood"):
+    if able.has("train_log_likelihood"):
         shape = np.shape(estimator.train_log_likelihood(trial.draws))
         _require(
             shape[:2] == (n_draws, n_train),
             f"train_log_likelihood returned shape {shape}; it must return {(n_draws, n_train)}.",
         )
-    if hasattr(estimator, "sample_predictive"):
+    if able.has("sample_predictive"):
         known = take_rows(trial.y, slice(0, start))
         paths = [
             estimator.sample_predictive(trial.X, known, trial.draws, random_state=0)
@@ -155,8 +155,8 @@ def _check_capabilities(trial: _Trial, n_train: int) -> None:
         _require(
             _close(*paths), "sample_predictive differs between calls with the same random_state."
         )
-    if hasattr(estimator, "unconstrain_draws") and hasattr(estimator, "constrain_draws"):
-        restored = estimator.constrain_draws(estimator.unconstrain_draws(trial.draws))
+    if able.has("unconstrain_draws", "constrain_draws"):
+        restored = estimator.constrain_draws(np.asarray(estimator.unconstrain_draws(trial.draws)))
         _require(
             _close(trial.evaluate(trial.X, trial.y, restored), trial.values),
             "constrain_draws does not undo unconstrain_draws.",
@@ -172,7 +172,7 @@ def _has_memory(trial: _Trial) -> bool:
         changed = trial.evaluate(trial.X, _reordered(trial.y, order))
         remembers |= not _close(changed[:, half:], trial.values[:, half:])
     _require(
-        not remembers or getattr(trial.estimator, "serially_dependent", True),
+        not remembers or Capabilities(trial.estimator).serially_dependent in (None, True),
         "serially_dependent is False, but log_likelihood depends on earlier rows.",
     )
     return remembers

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,19 @@ SNIPPETS = {
 }
 
 
+def is_of_an_absent_extra(error):
+    cause = error.__cause__ or error  # sklfo re-raises with the command that installs it
+    package = (getattr(cause, "name", None) or "").partition(".")[0]
+    return isinstance(cause, ModuleNotFoundError) and package in EXTRAS and not find_spec(package)
+
+
+@pytest.mark.parametrize("source", ["import sklfo.pymc", "from sklfo.adapters import numpyro"])
+def test_a_broken_import_of_ours_is_not_excused(source):
+    with pytest.raises(ImportError) as caught:
+        exec(source)
+    assert not is_of_an_absent_extra(caught.value)
+
+
 # The snippets are unseeded, as users' code is, and a rare warning is no fault of theirs.
 @pytest.mark.filterwarnings("default::sklfo.LFOWarning")
 @pytest.mark.parametrize("page", SNIPPETS)
@@ -30,7 +44,7 @@ def test_snippets(page, monkeypatch):
         try:
             exec(compile(snippet, page, "exec"), scope)
         except ImportError as error:
-            if not any(extra in str(error) for extra in EXTRAS):
+            if not is_of_an_absent_extra(error):
                 raise
             missing.append(str(error))
     if missing:

@@ -1,1 +1,1 @@
-"""Users' tables, time labels and estimators, read into the forms that the sweep uses."""
+"""Users' tables and time labels, read into the forms that the sweep uses."""

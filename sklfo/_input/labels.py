@@ -17,6 +17,11 @@ _QUARTER = re.compile(r"\d{4}-?Q[1-4]")
 _OTHER_DATE = re.compile(r"\d{1,4}([/.-])\d{1,2}\1\d{1,4}([ T].*)?|\d{1,4}/\d{1,4}")
 _NUMBER = re.compile(r"[+-]?[\d.,]+")
 
+NEEDS_LATER_ROWS = (
+    "Leave-future-out scores need test rows that come after the training rows: use LeaveFutureOut "
+    "or TimeSeriesSplit, not KFold, return_train_score=True or learning_curve."
+)
+
 
 def as_times(values: Any, name: str, *, strict: bool = True) -> pd.Index | None:
     """``values`` as a datetime, period or timedelta index, or None if they are not times.

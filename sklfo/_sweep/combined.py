@@ -1,45 +1,50 @@
 """The combined method: scoring each forward stretch again, with the next fit's draws as well."""
 
+from collections.abc import Iterator
+from itertools import chain, pairwise
+
 import numpy as np
 
+from sklfo._estimator.posterior import Posterior
+from sklfo._runtime.progress import Progress
+from sklfo._sweep.algorithm import walk
 from sklfo._sweep.plan import Plan
-from sklfo._sweep.pooled import Pooled
-from sklfo._sweep.posterior import Posterior
-from sklfo._sweep.progress import Progress
-from sklfo._sweep.walk import Stretch, walk
+from sklfo._sweep.pooled import Pooled, Proposal
+from sklfo._sweep.ratios import Ratios
+from sklfo._sweep.stretch import Tally
 
 
-class Combiner:
-    """Holds one forward stretch until the fit after it is known."""
+def rescore_with_both_fits(
+    stretches: Iterator[tuple[Posterior, Tally]], plan: Plan, seed: int
+) -> float:
+    """Give each stretch its final scores, and return the Monte Carlo variance of their sum."""
+    variance, carried = 0.0, np.zeros(1)  # a fit's influence on the stretch before its own
+    for current, following in pairwise(chain(stretches, [None])):
+        assert current is not None
+        earlier, tally = current
+        pooled = Pooled.of(earlier, following[0]) if following else None
+        influence, passed_on = _rescore(tally, earlier, pooled, plan, seed)
+        total, carried = influence + carried, passed_on
+        variance += float(total @ total) / earlier.r_eff
+    return variance
 
-    def __init__(self, plan: Plan, seed: int) -> None:
-        self._plan, self._seed = plan, seed
-        self._held: tuple[Posterior, Stretch, np.ndarray] | None = None
-        self._carried = np.zeros(1)  # the held fit's influence on the stretch before its own
 
-    def hold(self, posterior: Posterior, stretch: Stretch, influence: np.ndarray) -> None:
-        self._held = posterior, stretch, influence
+def _rescore(
+    forward: Tally, earlier: Posterior, pooled: Pooled | None, plan: Plan, seed: int
+) -> list[np.ndarray]:
+    """Replace the stretch's scores if the pooled draws can give them. Each fit's influence."""
+    stretch = forward.stretch
+    origins = np.concatenate([batch.origin for batch in stretch.batches])
 
-    def finish(self, later: Posterior | None) -> float:
-        """Give the held stretch its final scores; return the variance due to its fit's draws."""
-        if self._held is None:
-            return 0.0
-        earlier, stretch, influence = self._held
-        origins = np.concatenate([batch.origin for batch in stretch.batches])
-        pooled = None if later is None else Pooled.of(earlier, later)
-        final, passed_on = Stretch(), np.zeros(1)
-        if pooled is not None:
-            both = walk(
-                pooled, origins, self._plan, self._seed, final, Progress(), pooled.log_ratio
-            )
-            if final.n_origins == len(origins):
-                influence, passed_on = pooled.split_influence(both)
-        if final.n_origins < len(origins) and self._plan.metrics.functions:
-            final = Stretch()  # forward's scores stand, but they lack the metrics
-            walk(earlier, origins, self._plan, self._seed, final, Progress())
-        if final.n_origins == len(origins):
-            stretch.batches, stretch.metrics = final.batches, final.metrics
+    def replaced_from(proposal: Proposal, log_ratio: np.ndarray | float) -> Tally | None:
+        tally = Tally(plan, seed, proposal.count_draws(), Progress())
+        if len(walk(origins, Ratios(proposal, plan, log_ratio=log_ratio), tally)):
+            return None
+        stretch.batches, stretch.metrics = tally.stretch.batches, tally.stretch.metrics
+        return tally
 
-        total = influence + self._carried
-        self._held, self._carried = None, passed_on
-        return float(total @ total) / earlier.r_eff
+    if pooled is not None and (both := replaced_from(pooled, pooled.log_ratio)):
+        return pooled.split_influence(both.influence)
+    if plan.metrics.functions:  # forward's scores stand, but they lack the metrics
+        replaced_from(earlier, 0.0)
+    return [forward.influence, np.zeros(1)]

@@ -3,15 +3,17 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import joblib
+
+from sklfo._estimator.posterior import Posterior
+from sklfo._estimator.seeding import clone_for_origin
+from sklfo._estimator.wrappers import Unwrapped
 from sklfo._exceptions import FitError
 from sklfo._input.series import TimeSeries
 from sklfo._input.tables import copy_table, take_rows
-from sklfo._input.wrappers import Unwrapped
-from sklfo._sweep.cache import cached
-from sklfo._sweep.capture import recorded_warnings
+from sklfo._runtime.cache import cached
+from sklfo._runtime.capture import recorded_warnings
 from sklfo._sweep.plan import Plan
-from sklfo._sweep.posterior import Posterior
-from sklfo._sweep.seeding import clone_for_origin
 
 
 @dataclass
@@ -26,15 +28,18 @@ class FitRecord:
     misses_gaps: bool = False
 
 
+Fit = tuple[Posterior, FitRecord]
+
+
 @dataclass(frozen=True)
 class Fitter:
     estimator: Any
     series: TimeSeries
     plan: Plan
     seed: int
-    memory: Any = None
+    memory: joblib.Memory | None = None
 
-    def fit(self, origin: int, reach: int) -> tuple[Posterior, FitRecord]:
+    def fit(self, origin: int, reach: int) -> Fit:
         rows = self.series.rows(self.plan.window_start(origin), origin)
         X, y = take_rows(self.series.X, rows), take_rows(self.series.y, rows)
         estimator = clone_for_origin(self.estimator, self.seed, origin)
@@ -57,9 +62,7 @@ class Fitter:
 
     def adopt(
         self, model: Unwrapped, draws: Any, warnings: list[str], origin: int, reach: int
-    ) -> tuple[Posterior, FitRecord]:
+    ) -> Fit:
         first = self.plan.window_start(origin)
-        form = getattr(model.estimator, "model_form_", None)
-        return Posterior(model, draws, self.series, first, origin, reach), FitRecord(
-            origin, warnings, form
-        )
+        posterior = Posterior(model, draws, self.series, first, origin, reach)
+        return posterior, FitRecord(origin, warnings, posterior.capabilities.model_form_)

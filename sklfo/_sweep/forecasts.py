@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from sklfo._estimator.seeding import FORECAST
 from sklfo._numerics.forecast import WeightedForecast
-from sklfo._seeds import derive
+from sklfo._runtime.seeds import derive
 from sklfo._sweep.plan import Plan
-from sklfo._sweep.seeding import FORECAST
+from sklfo._sweep.pooled import Proposal
 
 
 @dataclass
@@ -21,7 +22,7 @@ class OriginMetrics:
 
 
 def measure(
-    posterior: Any, origin: int, weights: np.ndarray, plan: Plan, seed: int
+    posterior: Proposal, origin: int, weights: np.ndarray, plan: Plan, seed: int
 ) -> OriginMetrics:
     found = OriginMetrics(origin)
     first, stop = plan.block(origin)
@@ -49,7 +50,7 @@ def measure(
 
 
 def _measure_draws(
-    found: OriginMetrics, posterior: Any, weights: np.ndarray, plan: Plan, seed: int
+    found: OriginMetrics, posterior: Proposal, weights: np.ndarray, plan: Plan, seed: int
 ) -> None:
     series, metrics = posterior.series, plan.metrics
     first, stop = plan.block(found.origin)

@@ -4,17 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
+from sklfo._estimator.posterior import Posterior
 from sklfo._exceptions import LikelihoodError
 from sklfo._numerics.moment_matching import DEGRADED_K, DEGRADED_SHARE, match_moments
 from sklfo._sweep.plan import Plan
-from sklfo._sweep.posterior import Posterior
 
 
 class Mover:
     """Moves the draws of one fit, again and again."""
 
     def __init__(self, fitted: Posterior, plan: Plan) -> None:
-        self._fitted, self._plan = fitted, plan
+        self._fitted, self._current, self._plan = fitted, fitted, plan
         self._last_origin, self._last_ess = fitted.origin, np.inf
 
     def wants(self, origins: np.ndarray, pareto_k: np.ndarray, ess: np.ndarray) -> np.ndarray:
@@ -25,23 +25,23 @@ class Mover:
         return due & (origins != self._last_origin)
 
     def move(
-        self, current: Posterior, origin: int, log_ratios: np.ndarray, ess: float
+        self, origin: int, log_ratios: np.ndarray, ess: float
     ) -> tuple[Posterior, np.ndarray] | None:
         self._last_origin, self._last_ess = origin, ess
         if not np.all(log_ratios < np.inf):
             return None
         moved = match_moments(
-            self._points(current),
+            self._points(self._current),
             log_ratios,
             self._log_proposal,
             lambda points: self._log_target(points, origin),
-            r_eff=current.r_eff,
+            r_eff=self._fitted.r_eff,
             k_threshold=self._plan.k_threshold,
         )
         if moved is None:
             return None
-        self._last_ess = moved.ess
-        return self._at(moved.points), moved.log_ratios
+        self._current, self._last_ess = self._at(moved.points), moved.ess
+        return self._current, moved.log_ratios
 
     @cached_property
     def _log_proposal(self) -> np.ndarray:

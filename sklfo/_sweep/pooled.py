@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sklfo._estimator.posterior import Posterior
 from sklfo._numerics.bridge import bridge_log_odds, bridge_precision, with_bridge_influence
-from sklfo._seeds import derive
-from sklfo._sweep.posterior import Posterior
+from sklfo._runtime.seeds import derive
 
 _MIN_OVERLAP = 4
 
@@ -56,3 +56,6 @@ class Pooled:
 
     def simulated(self, origin: int, stop: int, seed: int) -> np.ndarray:
         return np.hstack([p.simulated(origin, stop, derive(seed, p.origin)) for p in self._parts])
+
+
+Proposal = Posterior | Pooled

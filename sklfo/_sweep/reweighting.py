@@ -1,12 +1,13 @@
 """Weights and predictive densities for a batch of neighbouring origins."""
 
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sklfo._numerics.psis import exponentiate, smooth_tail, tail_length
 from sklfo._sweep.plan import Plan
+from sklfo._sweep.pooled import Proposal
 
 
 class Reweighted(NamedTuple):
@@ -35,7 +36,12 @@ class Scratch:
 
 
 def reweight(
-    posterior: Any, origins: np.ndarray, anchor: int, log_ratio: Any, plan: Plan, scratch: Scratch
+    posterior: Proposal,
+    origins: np.ndarray,
+    anchor: int,
+    log_ratio: np.ndarray | float,
+    plan: Plan,
+    scratch: Scratch,
 ) -> Reweighted:
     """Carry the ``log_ratio`` at step ``anchor`` over to the origins, and smooth it there.
 
@@ -76,7 +82,9 @@ def reweight(
     return Reweighted(log_ratios, ratios, joint, log_scale, tail.pareto_k)
 
 
-def jump(posterior: Any, anchor: int, origin: int, log_ratio: Any, plan: Plan) -> np.ndarray:
+def jump(
+    posterior: Proposal, anchor: int, origin: int, log_ratio: np.ndarray | float, plan: Plan
+) -> np.ndarray:
     """Carry the ``log_ratio`` at ``anchor`` to a distant origin, in bounded memory."""
     low, high = sorted([anchor, int(origin)])
     gained = posterior.total(low, high)
@@ -85,7 +93,7 @@ def jump(posterior: Any, anchor: int, origin: int, log_ratio: Any, plan: Plan) -
         return log_ratio + np.sign(origin - anchor) * (gained - dropped)
 
 
-def _extend_path(path: np.ndarray, posterior: Any, low: int, anchor: int, plan: Plan) -> None:
+def _extend_path(path: np.ndarray, posterior: Proposal, low: int, anchor: int, plan: Plan) -> None:
     """From the log ratio at ``anchor``, fill in the others. The first row is origin ``low``."""
     high = low + len(path) - 1
     changes = posterior.steps(low, high)
@@ -102,7 +110,9 @@ def _extend_path(path: np.ndarray, posterior: Any, low: int, anchor: int, plan: 
             np.subtract(path[row + 1], changes[row], out=path[row])
 
 
-def _fill_with_blocks(out: np.ndarray, posterior: Any, origins: np.ndarray, plan: Plan) -> None:
+def _fill_with_blocks(
+    out: np.ndarray, posterior: Proposal, origins: np.ndarray, plan: Plan
+) -> None:
     """The log likelihood of each origin's block, from one call unless a gap changes it."""
     starts, stops = plan.block(origins)
     if len(origins) == 1 or (plan.gap and not posterior.independent):

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sklfo._checks import check_integer
 from sklfo._input.tables import as_features, copy_table, take_rows
 from sklfo._numerics.linalg import triangular_factor
-from sklfo._seeds import generator_for_fit
+from sklfo._runtime.seeds import generator_for_fit
 
 
 class BayesianRidgeEstimator(RegressorMixin, BaseEstimator):

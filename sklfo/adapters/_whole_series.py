@@ -14,7 +14,7 @@ from sklfo._input.tables import (
     stack_rows,
     target_values,
 )
-from sklfo._seeds import as_seed, derive, fresh_seed
+from sklfo._runtime.seeds import as_seed, derive, fresh_seed
 
 
 class WholeSeriesAdapter(BaseEstimator):

@@ -8,13 +8,13 @@ import numpy as np
 
 from sklfo._checks import check_integer
 from sklfo._input.clock import Grid, whole_steps
-from sklfo._input.history import MEND
-from sklfo.models._autoregression import predict_errors, simulate_errors
-from sklfo.models._collapsed import CollapsedRegression
-from sklfo.models._ensemble import EnsembleModel
+from sklfo._input.labels import NEEDS_LATER_ROWS
+from sklfo._numerics.autoregression import predict_errors, simulate_errors
+from sklfo.models._linear.collapsed import CollapsedRegression
+from sklfo.models._linear.ensemble import EnsembleModel
 from sklfo.models._priors import Normal, PositivePrior, StudentT, check_prior
-from sklfo.models._rows import Rows
-from sklfo.models._spacing import explicit_grid, has_one_row_per_time
+from sklfo.models._table.rows import Rows
+from sklfo.models._table.spacing import explicit_grid, has_one_row_per_time
 
 MAX_ORDER = 100
 _DEFAULT_AR_PRIOR = Normal(0, 0.5)
@@ -164,7 +164,8 @@ class BayesianAR(EnsembleModel):
         )
         intervals = np.diff(rows.ticks, prepend=last_tick)
         if self.order and self._ordered and (intervals == 0).any():
-            raise ValueError(f"The time {times[np.argmax(intervals == 0)]} comes twice. {MEND}")
+            repeated = times[np.argmax(intervals == 0)]
+            raise ValueError(f"The time {repeated} comes twice. {NEEDS_LATER_ROWS}")
         if self._grid is None:
             if joined and len(intervals):
                 self._warn_of_long_jump(intervals[0])

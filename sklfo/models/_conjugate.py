@@ -9,11 +9,11 @@ from scipy.special import gammaln
 
 from sklfo._input.labels import time_column
 from sklfo._numerics.linalg import triangular_factor
-from sklfo.models._base import WEAK_SCALE, LinearGaussian
-from sklfo.models._columns import Clock
-from sklfo.models._design import Design
+from sklfo.models._linear.base import WEAK_SCALE, LinearGaussian
 from sklfo.models._priors import InverseGamma, Normal, check_prior
-from sklfo.models._rows import Rows
+from sklfo.models._table.columns import Clock
+from sklfo.models._table.design import Design
+from sklfo.models._table.rows import Rows
 
 
 class _Belief(NamedTuple):

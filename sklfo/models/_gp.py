@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sklfo._checks import check_integer
-from sklfo.models._ensemble import EnsembleModel
+from sklfo.models._linear.ensemble import EnsembleModel
 from sklfo.models._priors import (
     POSITIVE,
     LogNormal,

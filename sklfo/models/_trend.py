@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sklfo.models._ensemble import EnsembleModel
+from sklfo.models._linear.ensemble import EnsembleModel
 from sklfo.models._priors import Normal, PositivePrior, StudentT
 
 

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sklfo._checks import import_extra
-from sklfo._compare import find_mismatch
-from sklfo._diagnostics import listed
-from sklfo._result import LFOResult
+from sklfo._checks import import_extra, listed
+from sklfo._results.compare import find_mismatch
+from sklfo._results.result import LFOResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

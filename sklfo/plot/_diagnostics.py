@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sklfo._input.labels import time_labels, time_steps
-from sklfo._result import LFOResult
+from sklfo._results.result import LFOResult
 from sklfo.plot._axes import (
     axes_or_new,
     legend_above,

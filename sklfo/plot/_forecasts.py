@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
-from sklfo._result import LFOResult
+from sklfo._results.result import LFOResult
 from sklfo.plot._axes import axes_or_new, legend_above, one_series, time_values, title_series
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sklfo._compare import compare
-from sklfo._result import LFOResult
+from sklfo._results.compare import compare
+from sklfo._results.result import LFOResult
 from sklfo.plot._axes import (
     axes_or_new,
     legend_above,

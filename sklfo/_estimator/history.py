@@ -1,0 +1,139 @@
+"""What a fitted estimator remembers of its training rows, and how test rows relate to them."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.pipeline import Pipeline
+
+from sklfo._estimator.capabilities import Capabilities
+from sklfo._estimator.wrappers import transformers_of
+from sklfo._input.clock import Grid, elapsed
+from sklfo._input.labels import NEEDS_LATER_ROWS, time_column, time_index, time_labels, time_steps
+from sklfo._input.series import TimeSeries, as_target
+from sklfo._input.tables import (
+    as_features,
+    copy_table,
+    count_rows,
+    is_pandas,
+    stack_rows,
+    target_values,
+    to_pandas,
+)
+
+_MIN_CLOCK_ROWS = 8
+
+
+class History(NamedTuple):
+    """A fitted estimator whose clone can be fitted on ``X`` and ``y`` followed by ``X_test``."""
+
+    estimator: Any
+    X: Any
+    y: Any
+    X_test: Any
+
+
+def find_history(fitted: Any, X_test: Any) -> History | None:
+    """Peel off pipeline steps, which stay as fitted, down to a layer that kept its rows."""
+    kept = Capabilities(fitted).training_rows
+    if kept is not None:
+        return History(fitted, as_features(kept[0]), kept[1], X_test)
+    if isinstance(fitted, Pipeline):
+        X_test = copy_table(X_test)
+        for _, step in transformers_of(fitted):
+            X_test = step.transform(X_test)
+        return find_history(fitted.steps[-1][1], X_test)
+    if isinstance(fitted, TransformedTargetRegressor):
+        inner = find_history(fitted.regressor_, X_test)
+        if inner is not None:
+            outer = copy.copy(fitted)
+            outer.regressor = outer.regressor_ = inner.estimator
+            y = fitted.transformer_.inverse_transform(
+                np.reshape(inner.y, (len(inner.y), -1)).copy()
+            )
+            return History(outer, inner.X, target_values(y), inner.X_test)
+    return None
+
+
+def joined_series(history: History, block: TimeSeries, *, by_step: bool) -> TimeSeries:
+    """The training rows followed by the block. Only a sliding window needs their true steps."""
+    n_rows = count_rows(history.X)
+    bounds = np.arange(n_rows + 1)
+    if by_step:
+        labels = time_labels(history.X, history.y, None)
+        if labels is None and block.n_steps < len(block.values):
+            raise ValueError(
+                "max_train_size needs the time steps of the training rows, and a scorer is not "
+                "given their groups. Put the times in the index of X, or use cross_validate_lfo."
+            )
+        bounds = time_steps(history.X, labels)[0]
+    values = target_values(history.y)
+    unknown = pd.Index(["a training step"] * (len(bounds) - 1), dtype=object)
+    numbered = isinstance(block.labels, pd.RangeIndex)
+    return TimeSeries(
+        stack_rows(history.X, history.X_test),
+        stack_rows(as_target(history.y, values), block.y),
+        np.concatenate([values, block.values]),
+        np.append(bounds[:-1], n_rows + block.bounds),
+        pd.RangeIndex(len(unknown) + block.n_steps)
+        if numbered
+        else unknown.append(block.labels.astype(object)),
+    )
+
+
+def require_new_rows(history: History, y_test: Any) -> None:
+    """Refuse test rows that are the training rows, or whose dates do not come later."""
+    past, future = _dates(history.X, history.y), _dates(history.X_test, y_test)
+    if past is not None and future is not None and len(past):
+        # Rows of a date column may share the last training date; an index's step is never split.
+        indexed = time_index(history.X, "X") is not None
+        lead = elapsed(future, past.max()).min()
+        if lead < 0 or (lead == 0 and indexed):
+            raise ValueError(
+                f"The test rows start at {future.min()}, but training reaches {past.max()}. "
+                f"{NEEDS_LATER_ROWS}"
+            )
+    same_size = count_rows(history.X) == count_rows(history.X_test) >= _MIN_CLOCK_ROWS
+    if same_size and np.array_equal(
+        target_values(history.y), target_values(y_test), equal_nan=True
+    ):
+        tables = [t.toarray() if hasattr(t, "toarray") else t for t in (history.X, history.X_test)]
+        if np.array_equal(*(pd.util.hash_pandas_object(to_pandas(t), index=False) for t in tables)):
+            raise ValueError(f"The test rows are the training rows. {NEEDS_LATER_ROWS}")
+
+
+def steps_to_test_rows(history: History, y_test: Any) -> np.ndarray | None:
+    """Time steps from the last training row to each test step in turn, if a regular clock tells.
+
+    The clock is dates, or else an evenly spaced first column.
+    """
+    past: Any = _dates(history.X, history.y)
+    future: Any = _dates(history.X_test, y_test)
+    if past is None or future is None:
+        past, future = _first_column(history.X), _first_column(history.X_test)
+        if past is None or future is None or len(past) < _MIN_CLOCK_ROWS:
+            return None
+    past = past[~pd.Index(past).duplicated()]
+    grid = Grid.infer(past)
+    if grid is None:
+        return None
+    return np.round(
+        np.diff(grid.ticks(future[~pd.Index(future).duplicated()], past[-1]), prepend=0)
+    )
+
+
+def _dates(X: Any, y: Any) -> pd.Index | None:
+    for times in (time_index(X, "X"), time_index(y, "y")):
+        if times is not None:
+            return times
+    found = time_column(X, strict=False)
+    return None if found is None else found[2]
+
+
+def _first_column(X: Any) -> np.ndarray | None:
+    if not (is_pandas(X) or isinstance(X, np.ndarray)) or X.shape[1] == 0:
+        return None
+    column = X.iloc[:, 0].to_numpy() if is_pandas(X) else X[:, 0]
+    return column if column.dtype.kind in "if" and np.isfinite(column).all() else None

@@ -1,0 +1,183 @@
+"""Catching estimators that turn into another model when they are refitted.
+
+Reweighting keeps the features of the last fit, and Pareto k cannot see that an exact refit would
+have had others. Shifting and rescaling is harmless under weak priors, so the test is whether the
+features span the same space.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.dummy import DummyRegressor
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+from sklfo._estimator.capabilities import Capabilities
+from sklfo._estimator.wrappers import (
+    Unwrapped,
+    final_estimator,
+    layers,
+    transformed_targets,
+    transformers_of,
+)
+from sklfo._input.series import TimeSeries
+from sklfo._input.tables import copy_table, count_rows, is_pandas, is_polars, take_rows, to_pandas
+
+_MAX_PROBE_ROWS = 2000
+_MEND = (
+    "so reweighting would score another model than exact refits do. Fix the transform in advance "
+    "(explicit knots or categories, or FrozenEstimator), or use exact refits (method='exact', or "
+    "block_size=1 with the scorer)."
+)
+
+
+def require_transformable_targets(estimator: Any, series: TimeSeries) -> None:
+    """Find a value outside a target function's range now, not when the sweep gets there."""
+    functions = []
+    for layer in layers(estimator):
+        if isinstance(layer, TransformedTargetRegressor):
+            if layer.func is None or layer.inverse_func is None:
+                break  # a learned transform's range is known only once it is fitted
+            functions.append(FunctionTransformer(layer.func, layer.inverse_func))
+    if functions:
+        model = Unwrapped(final_estimator(estimator), (), tuple(functions))
+        transformed_targets(model, series, series.rows(0, series.n_steps))
+
+
+def require_stable_transforms(estimator: Any, series: TimeSeries, spans: Sequence[slice]) -> None:
+    """Fit the transforms alone on each span of rows, and compare what they make of the series."""
+    if not _has_transforms(estimator):
+        return
+    fits = [_fit_transforms(estimator, series, rows) for rows in spans]
+    X, values = _probe(series)
+    for later in fits[1:]:
+        for first, second in [(fits[0], later), (later, fits[0])]:
+            _require_same_space(first, second, X, values)
+        _require_same_units(fits[0], later, X, values)
+    _require_rowwise(fits[-1], X)
+
+
+def require_stable_on_new_rows(fitted: Any, series: TimeSeries) -> None:
+    """The weaker test that is possible when the training rows are gone."""
+    if not _has_transforms(fitted):
+        return
+    model, (X, values) = Unwrapped.of(fitted), _probe(series)
+    _require_rowwise(model, X)
+    try:
+        refitted = _fit_transforms(fitted, series, series.rows(0, series.n_steps))
+    except ValueError:  # the block is too short to fit them on, so it can show nothing
+        return
+    _require_same_space(model, refitted, X, values)
+    _require_same_units(model, refitted, X, values)
+
+
+def _has_transforms(estimator: Any) -> bool:
+    return any(
+        isinstance(layer, TransformedTargetRegressor)
+        or (isinstance(layer, Pipeline) and transformers_of(layer))
+        for layer in layers(estimator)
+    )
+
+
+def _fit_transforms(estimator: Any, series: TimeSeries, rows: slice) -> Unwrapped:
+    X, y = copy_table(take_rows(series.X, rows)), series.values[rows].copy()
+    features, targets = [], []
+    *wrappers, final = layers(clone(estimator))
+    for layer in wrappers:
+        if isinstance(layer, Pipeline):
+            for _, step in transformers_of(layer):
+                X = step.fit(X, y).transform(X)
+                features.append(step)
+        elif isinstance(layer, TransformedTargetRegressor):
+            stand_in = TransformedTargetRegressor(
+                DummyRegressor(),
+                transformer=layer.transformer,
+                func=layer.func,
+                inverse_func=layer.inverse_func,
+                check_inverse=False,
+            )
+            targets.append(stand_in.fit(np.zeros((len(y), 1)), y).transformer_)
+            y = np.asarray(targets[-1].transform(y.reshape(len(y), -1))).reshape(y.shape)
+    return Unwrapped(final, tuple(features), tuple(targets))
+
+
+def _probe(series: TimeSeries) -> tuple[Any, np.ndarray]:
+    rows = np.flatnonzero(series.observed_rows)
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MAX_PROBE_ROWS).astype(int))]
+    return take_rows(series.X, rows), series.values[rows]
+
+
+def _outputs(fit: Unwrapped, X: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return _matrix(fit.features(X)), fit.targets(values)[0].reshape(len(values), -1)
+
+
+def _require_same_space(first: Unwrapped, second: Unwrapped, X: Any, values: np.ndarray) -> None:
+    kinds = ("feature_transformers", "target_transformers")
+    for kind, basis, columns in zip(
+        kinds, _outputs(first, X, values), _outputs(second, X, values), strict=True
+    ):
+        if not _spans(basis, columns):
+            names = ", ".join(type(step).__name__ for step in getattr(first, kind))
+            what = "features" if kind == kinds[0] else "transformed targets"
+            raise ValueError(f"The {what} made by {names} change with the training rows, {_MEND}")
+
+
+def _require_same_units(first: Unwrapped, second: Unwrapped, X: Any, values: np.ndarray) -> None:
+    sensitive = Capabilities(first.estimator).depends_on_units
+    if not sensitive:
+        return
+    for name, one, other in zip(
+        "Xy", _outputs(first, X, values), _outputs(second, X, values), strict=True
+    ):
+        if name in sensitive and not _equal(one, other):
+            raise ValueError(
+                f"{type(first.estimator).__name__} has explicit priors or a domain, whose units "
+                f"change each time that the transforms before it are refitted, {_MEND}"
+            )
+
+
+def _require_rowwise(fit: Unwrapped, X: Any) -> None:
+    together = _matrix(fit.features(X))
+    for row in (0, count_rows(X) - 1):
+        alone = _matrix(fit.features(take_rows(X, slice(row, row + 1))))
+        if not _equal(alone, together[row : row + 1]):
+            raise ValueError(
+                "The pipeline's features for a row depend on the other rows that are transformed "
+                "with it, so they differ between training and test sets and may look ahead. "
+                "Compute lags and rolling features in X beforehand."
+            )
+
+
+def _equal(one: np.ndarray, other: np.ndarray) -> bool:
+    scale = np.abs(one[np.isfinite(one)]).max(initial=0)
+    return one.shape == other.shape and np.allclose(one, other, 1e-6, 1e-9 * scale, equal_nan=True)
+
+
+def _matrix(table: Any) -> np.ndarray:
+    """The numeric columns. Dates and text pass through transformers unchanged."""
+    if sparse.issparse(table):
+        return table.toarray().astype(float)
+    if is_pandas(table) or is_polars(table) or np.asarray(table).dtype.kind not in "biuf":
+        table = to_pandas(table).select_dtypes(["number", "bool"], exclude="timedelta")
+    return np.asarray(table, dtype=float).reshape(
+        count_rows(table), np.prod(table.shape[1:], dtype=int)
+    )
+
+
+def _spans(basis: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether every column is an affine function of the basis."""
+    complete = np.isfinite(basis).all(axis=1) & np.isfinite(columns).all(axis=1)
+    if not complete.any() or _equal(basis, columns):
+        return True
+    basis, columns = _standardised(basis[complete]), _standardised(columns[complete])
+    residuals = columns - basis @ np.linalg.lstsq(basis, columns, rcond=1e-12)[0]
+    return bool(np.abs(residuals).max(initial=0) < 1e-5)
+
+
+def _standardised(matrix: np.ndarray) -> np.ndarray:
+    varying = matrix[:, matrix.std(axis=0) > 1e-12 * np.abs(matrix).max(axis=0)]
+    return (varying - varying.mean(axis=0)) / varying.std(axis=0)

@@ -1,0 +1,154 @@
+"""Seeing through pipelines and target transforms to the Bayesian estimator inside."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from sklfo._estimator.capabilities import REQUIRED, Capabilities, Estimator
+from sklfo._estimator.refittable import Refittable
+from sklfo._input.series import TimeSeries
+from sklfo._input.tables import copy_table
+
+
+def layers(estimator: Any, *, fitted: bool = False) -> Iterator[Any]:
+    """The estimator and everything that it wraps, ending with the Bayesian one."""
+    yield estimator
+    suffix = "_" if fitted else ""
+    if isinstance(estimator, Pipeline):
+        yield from layers(estimator.steps[-1][1], fitted=fitted)
+    elif isinstance(estimator, TransformedTargetRegressor):
+        yield from layers(getattr(estimator, "regressor" + suffix), fitted=fitted)
+    elif isinstance(estimator, Refittable):
+        yield from layers(getattr(estimator, "estimator" + suffix), fitted=fitted)
+
+
+def final_estimator(estimator: Any, *, fitted: bool = False) -> Any:
+    return list(layers(estimator, fitted=fitted))[-1]
+
+
+def capabilities_of(estimator: Any) -> Capabilities:
+    """Those of the Bayesian estimator inside any wrappers."""
+    return Capabilities(final_estimator(estimator))
+
+
+def require_protocol(estimator: Any) -> None:
+    if isinstance(estimator, type):
+        raise TypeError(f"Pass an instance, {estimator.__name__}(), rather than the class.")
+    if isinstance(final_estimator(estimator), FrozenEstimator):
+        raise TypeError("A FrozenEstimator cannot be refitted. Pass the estimator inside it.")
+    capabilities_of(estimator).require("Leave-future-out scoring", *REQUIRED)
+
+
+def transformers_of(pipeline: Pipeline) -> list[tuple[str, Any]]:
+    return [(name, step) for name, step in pipeline.steps[:-1] if step not in (None, "passthrough")]
+
+
+def accepts_missing(estimator: Any) -> bool:
+    """Whether NaN in y can reach an estimator that integrates it out."""
+    *wrappers, final = layers(estimator)
+    blocked = any(isinstance(layer, TransformedTargetRegressor) for layer in wrappers)
+    return bool(Capabilities(final).accepts_missing) and not blocked
+
+
+@dataclass(frozen=True)
+class Unwrapped:
+    """A fitted Bayesian estimator, and the fitted transforms in front of it."""
+
+    estimator: Estimator
+    feature_transformers: tuple[Any, ...]
+    target_transformers: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, fitted: Any) -> "Unwrapped":
+        *wrappers, final = layers(fitted, fitted=True)
+        pipelines = [layer for layer in wrappers if isinstance(layer, Pipeline)]
+        return cls(
+            final,
+            tuple(step for pipeline in pipelines for _, step in transformers_of(pipeline)),
+            tuple(w.transformer_ for w in wrappers if isinstance(w, TransformedTargetRegressor)),
+        )
+
+    def features(self, X: Any) -> Any:
+        if self.feature_transformers:
+            X = copy_table(X)  # a step may work in place
+        for transformer in self.feature_transformers:
+            X = transformer.transform(X)
+        return X
+
+    def targets(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The transformed targets and each row's log Jacobian, which is NaN where undefined."""
+        shape, log_jacobian = values.shape, np.zeros(len(values))
+        if not len(values):
+            return values, log_jacobian
+        values = values.reshape(len(values), -1)
+        for transformer in self.target_transformers:
+            with np.errstate(all="ignore"):
+                transformed = np.asarray(transformer.transform(values.copy()), dtype=np.float64)
+                transformed = transformed.reshape(values.shape)
+                log_jacobian -= _log_inverse_jacobian(transformer, values, transformed)
+            values = transformed
+        return values.reshape(shape), log_jacobian
+
+    def original_scale(self, values: np.ndarray, n_targets: int) -> np.ndarray:
+        """Undo the target transforms on an array of any shape that ends in the targets."""
+        flat = values.reshape(-1, n_targets)
+        for transformer in reversed(self.target_transformers):
+            flat = np.asarray(transformer.inverse_transform(flat.copy())).reshape(flat.shape)
+        return flat.reshape(values.shape)
+
+
+def transformed_targets(
+    model: Unwrapped, series: TimeSeries, rows: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    values, log_jacobian = model.targets(series.values[rows])
+    undefined = np.flatnonzero(np.isnan(log_jacobian))
+    if len(undefined):
+        row = rows.start + undefined[0]
+        raise ValueError(
+            f"The target transform is not smooth and invertible at y = {series.values[row]}, "
+            f"{series.describe_row(row)}, so there is no density on the original scale. Use a "
+            "transform that covers every value of y, such as log1p for zeros."
+        )
+    return values, log_jacobian
+
+
+def _log_inverse_jacobian(transformer: Any, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """log |dy/dz| by central differences; NaN in rows where the transform has no inverse."""
+    usable = np.isfinite(z).all(axis=1)
+    log_jacobian = np.full(len(z), np.nan)
+    if not usable.any():
+        return log_jacobian
+    y, z = y[usable], z[usable]
+
+    def inverse(values: np.ndarray) -> np.ndarray:
+        return np.asarray(transformer.inverse_transform(values.copy())).reshape(values.shape)
+
+    columns = [_derivative(inverse, z, target) for target in range(z.shape[1])]
+    jacobians = np.stack(columns, axis=2)
+    slack = 1e-6 * (np.abs(y) + np.abs(jacobians).sum(axis=2) * np.abs(z)) + 1e-300
+    invertible = (np.abs(inverse(z) - y) <= slack).all(axis=1)
+    log_determinants = np.linalg.slogdet(jacobians)[1]
+    valid = invertible & np.isfinite(log_determinants)
+    log_jacobian[usable] = np.where(valid, log_determinants, np.nan)
+    return log_jacobian
+
+
+def _derivative(function: Any, z: np.ndarray, target: int) -> np.ndarray:
+    """Tries steps on two scales, and keeps for each row the one with the smaller error."""
+    estimates, errors = [], []
+    size = np.abs(z[:, target])
+    for length in (1e-4 * np.maximum(size, 1), 1e-4 * np.where(size > 0, size, 1)):
+        step = np.zeros_like(z)
+        step[:, target] = length
+        above = function(z + step)
+        narrow = (above - function(z - step)) / (2 * length[:, None])
+        wide = (function(z + 2 * step) - function(z - 2 * step)) / (4 * length[:, None])
+        estimates.append((4 * narrow - wide) / 3)
+        error = np.abs(narrow - wide) + 1e-15 * np.abs(above) / length[:, None]
+        errors.append(np.nan_to_num(error.max(axis=1) / np.abs(narrow).max(axis=1), nan=np.inf))
+    return np.where((errors[0] <= errors[1])[:, None], *estimates)

@@ -1,0 +1,1 @@
+"""Results, their comparison, storage and export."""

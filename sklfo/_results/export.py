@@ -1,0 +1,85 @@
+"""Results in the types of xarray and ArviZ."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from sklfo._checks import import_extra
+
+
+class Exportable(Protocol):
+    """The part of a result that is exported."""
+
+    @property
+    def elpd(self) -> float: ...
+    @property
+    def se(self) -> float: ...
+    @property
+    def pointwise(self) -> pd.DataFrame: ...
+    @property
+    def fit_origins(self) -> list[Any]: ...
+    @property
+    def method(self) -> str: ...
+    @property
+    def horizon(self) -> int: ...
+    @property
+    def k_threshold(self) -> float: ...
+    @property
+    def n_draws(self) -> int: ...
+    @property
+    def reliable(self) -> bool: ...
+    @property
+    def by_series(self) -> Mapping[Any, "Exportable"] | None: ...
+
+
+def to_xarray(result: Exportable) -> Any:
+    xarray = import_extra("xarray", "xarray")
+    dataset = xarray.Dataset.from_dataframe(result.pointwise).set_coords("time")
+    names = ("elpd", "se", "mcse", "n_fits", "method", "horizon", "gap", "step", "k_threshold")
+    return dataset.assign_attrs({name: getattr(result, name) for name in names})
+
+
+def to_arviz(result: Exportable) -> Any:
+    xarray = import_extra("xarray", "xarray")
+    types = import_extra("arviz_stats.utils", "xarray")
+    scored = result.pointwise.dropna(subset="elpd")
+    origins = scored.index.get_level_values("origin")
+    coordinates = {
+        name: ("origin", scored.index.get_level_values(name)) for name in scored.index.names
+    }
+    if result.by_series is not None:  # origins repeat, and ArviZ needs unique coordinates
+        coordinates["series_origin"] = coordinates.pop("origin")
+
+    def column(name: str) -> Any:
+        return xarray.DataArray(
+            scored[name].to_numpy(), dims="origin", coords=coordinates, name=name
+        )
+
+    exact = result.method == "exact"
+    shared = {
+        "elpd": result.elpd,
+        "se": result.se,
+        "p": np.nan,  # needs a fit on all rows, which is not made
+        "n_samples": result.n_draws,
+        "n_data_points": len(scored),
+        "scale": "log",
+        "warning": not result.reliable,
+        "good_k": None if exact else result.k_threshold,
+        "elpd_i": column("elpd"),
+        "pareto_k": None if exact else column("pareto_k"),
+    }
+    if not hasattr(types, "ELPDDataLFO"):  # releases for Python 3.11 have one type for all kinds
+        return types.ELPDData(kind="loo" if result.method == "loo" else "lfo_cv", **shared)
+    if result.method == "loo":
+        return types.ELPDDataLOO(**shared)
+    parts = [result] if result.by_series is None else list(result.by_series.values())
+    refits = np.concatenate([part.fit_origins[0 if exact else 1 :] for part in parts]).astype(int)
+    return types.ELPDDataLFO(
+        forecast_horizon=result.horizon,
+        min_observations=int(origins.min()),
+        refits=refits,
+        n_refits=len(refits),
+        **shared,
+    )

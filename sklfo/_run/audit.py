@@ -1,0 +1,81 @@
+"""Checking reweighted scores against exact fits at a few origins."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from sklfo._results.result import LFOResult
+from sklfo._run.assemble import with_problem
+from sklfo._sweep.fitting import Fitter
+from sklfo._sweep.loop import sweep
+from sklfo._sweep.metrics import Metrics
+from sklfo._sweep.stretch import Sweep
+
+# A difference counts when it is beyond Monte Carlo error and also large enough to matter.
+_MAX_ERRORS = 4
+_NEGLIGIBLE = 0.02
+
+
+def audited(
+    result: LFOResult, found: Sweep, fitter: Fitter, n_fits: int, n_jobs: int | None
+) -> LFOResult:
+    scores = found.scores()
+    chosen = _farthest_from_fits(
+        scores.origin, np.isfinite(scores.elpd), result.fit_origins, n_fits
+    )
+    table = pd.DataFrame(
+        {"approximate": scores.elpd[chosen], "exact": np.nan, "difference": np.nan, "mcse": np.nan},
+        index=pd.Index(scores.origin[chosen], name="origin"),
+    )
+    result = replace(result, audit=table)
+    if not len(chosen):
+        return result
+
+    plan = replace(
+        fitter.plan,
+        origins=scores.origin[chosen],
+        method="exact",
+        metrics=Metrics({}),
+        moment_match=False,
+    )
+    check = sweep(replace(fitter, plan=plan), n_jobs=n_jobs)
+    if check.error is not None:
+        return with_problem(replace(result, audit=None), f"The audit failed. {check.error}")
+    exact = check.scores()
+    table["exact"] = exact.elpd
+    table["difference"] = table["approximate"] - table["exact"]
+    table["mcse"] = np.sqrt(exact.mc_variance + scores.mc_variance[chosen])
+    for fit in [fit for fit in check.fits if fit.warnings][:1]:
+        result = with_problem(
+            result, f"The audit's fit at origin {fit.origin} warned: {fit.warnings[0]}"
+        )
+
+    excess = table["difference"].abs() - _MAX_ERRORS * table["mcse"] - _NEGLIGIBLE * plan.horizon
+    if excess.max() <= 0:
+        return result
+    worst = table.loc[excess.idxmax()]
+    return with_problem(
+        result,
+        f"The audit disagrees with PSIS at origin {worst.name}: {worst['exact']:.3f} by an exact "
+        f"fit, {worst['approximate']:.3f} by reweighting, with a Monte Carlo error of "
+        f"{worst['mcse']:.3f}. The model may change with its training rows (a basis or prior taken "
+        "from the data). Fix those in advance, or use method='exact'.",
+    )
+
+
+def _farthest_from_fits(
+    origins: np.ndarray, eligible: np.ndarray, fit_origins: list[int], count: int
+) -> np.ndarray:
+    """Positions of well-spread origins, at which errors have had longest to build up."""
+    order = np.sort(fit_origins)
+    if fit_origins[0] > origins[0]:  # a backward sweep
+        distance = order[np.searchsorted(order, origins)] - origins
+    else:
+        distance = origins - order[np.searchsorted(order, origins, side="right") - 1]
+    distance = np.where(eligible, distance, 0)
+    chosen: list[int] = []
+    while len(chosen) < count and distance.max() > 0:
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, np.abs(origins - origins[chosen[-1]]))
+    return np.sort(np.array(chosen, dtype=int))

@@ -1,0 +1,76 @@
+"""Every refusal that needs no fit."""
+
+from typing import Any
+
+import numpy as np
+
+from sklfo._estimator.capabilities import MOVES
+from sklfo._estimator.outputs import require_room
+from sklfo._estimator.stability import require_stable_transforms, require_transformable_targets
+from sklfo._estimator.wrappers import capabilities_of
+from sklfo._input.series import TimeSeries
+from sklfo._sweep.plan import DEPENDENT_WINDOW, Plan
+
+USE_EXACT = "; or use method='exact'"
+
+
+def check_capabilities(estimator: Any, plan: Plan) -> None:
+    """Refuse, before any fit, a plan that this estimator cannot carry out rightly."""
+    able = capabilities_of(estimator)
+    if plan.metrics.from_draws:
+        able.require(f"The metric {plan.metrics.from_draws[0]!r}", "sample_predictive")
+    if "elpd_simulated" in plan.metrics.functions:
+        able.require("The metric 'elpd_simulated'", "simulated_log_likelihood")
+    if plan.moment_match:
+        if plan.method not in ("forward", "backward"):
+            raise ValueError(
+                f"moment_match=True needs method='forward' or 'backward'; got {plan.method!r}."
+            )
+        able.require("moment_match=True", *MOVES)
+    if not plan.reweights:
+        return
+
+    if able.reweighting_obstacle:
+        raise ValueError(able.reweighting_obstacle)
+    dependent = able.serially_dependent
+    if plan.slides:
+        if plan.method != "forward":
+            raise ValueError(
+                f"method={plan.method!r} cannot follow a sliding window (max_train_size). "
+                "Use method='forward' or method='exact'."
+            )
+        if dependent:
+            raise ValueError(DEPENDENT_WINDOW)
+        able.require("max_train_size", "train_log_likelihood", alternative=USE_EXACT)
+    if plan.method != "forward":
+        able.require(f"method={plan.method!r}", "train_log_likelihood")
+        simulates = plan.metrics.from_draws or "elpd_simulated" in plan.metrics.functions
+        if simulates or (plan.hides_steps and dependent is not False):
+            purpose = f"method={plan.method!r} with forecast metrics or a gap"
+            able.require(purpose, "rewind", alternative=USE_EXACT)
+
+
+def check_against_data(estimator: Any, series: TimeSeries, plan: Plan) -> None:
+    """Refuse, before any fit, data that would stop the sweep halfway or mislead it."""
+    origins, counts = plan.origins, series.observed_before
+    if not (counts[plan.block(origins)[1]] > counts[plan.block(origins)[0]]).any():
+        raise ValueError(
+            "y is missing at every step that would be predicted. Lower min_train_size."
+        )
+    starts = 0 * origins if plan.window is None else np.maximum(origins - plan.window, 0)
+    empty = origins[(counts[origins] == counts[starts]) & (origins[0] > 0)]
+    if len(empty):
+        raise ValueError(
+            f"y is missing at every training step of origin {empty[0]}. Raise min_train_size"
+            f"{' or max_train_size' if plan.window else ''}."
+        )
+    require_transformable_targets(estimator, series)
+    if not plan.reweights:
+        return
+    able = capabilities_of(estimator)
+    if able.n_draws is not None and not able.takes("log_likelihood", "start"):
+        rows = series.rows(origins[0], plan.reach)
+        require_room(able.n_draws, rows.stop - rows.start, "log_likelihood", "the keyword start")
+    sampled = origins[[0, len(origins) // 2, -1]]
+    spans = [series.rows(plan.window_start(origin), origin) for origin in sampled]
+    require_stable_transforms(estimator, series, spans)

@@ -1,0 +1,76 @@
+"""What a user should be told about a finished sweep."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sklfo._checks import listed
+from sklfo._input.series import TimeSeries
+from sklfo._numerics.psis import MIN_DRAWS, reliable_k
+from sklfo._sweep.plan import Plan
+from sklfo._sweep.stretch import Sweep
+
+UNSEEN_GAPS = (
+    "Time steps were left out (a gap or missing values), and the estimator's likelihood depends on "
+    "earlier rows. The scores are right only if it reads the skipped steps from the times in X. "
+    "If it does, set detects_gaps_ = True on it; or let it take NaN in y and set "
+    "accepts_missing = True."
+)
+
+
+class Problem(NamedTuple):
+    message: str
+    spoils_result: bool = True
+
+
+def diagnose(found: Sweep, series: TimeSeries, plan: Plan) -> Iterator[Problem]:
+    scores = found.scores()
+    warned = [fit for fit in found.fits if fit.warnings]
+    if warned:
+        yield Problem(
+            f"{len(warned)} of {len(found.fits)} fits warned, at origins "
+            f"{listed([fit.origin for fit in warned])}. The first: {warned[0].warnings[0]}"
+        )
+    if any(fit.misses_gaps for fit in found.fits):
+        yield Problem(UNSEEN_GAPS)
+    forms = list(dict.fromkeys(fit.model_form for fit in found.fits if fit.model_form))
+    if len(forms) > 1:
+        yield Problem(
+            f"The estimator was not the same model at every fit: it had {forms[0]}, then "
+            f"{forms[1]}. Set that choice explicitly."
+        )
+
+    n_draws = min(fit.n_draws for fit in found.fits if fit.n_draws)
+    limit = reliable_k(n_draws)
+    if n_draws < MIN_DRAWS:
+        yield Problem(f"{n_draws} draws are too few for a reliable score. Use 1,000 draws or more.")
+    elif plan.reweights and limit < min(plan.k_threshold, 0.7):
+        yield Problem(
+            f"k_threshold={plan.k_threshold} is too lax for {n_draws} draws. Use 1,000 draws or "
+            f"more, or k_threshold={np.floor(limit * 100) / 100}."
+        )
+
+    impossible = scores.origin[scores.elpd == -np.inf]
+    if len(impossible):
+        first, stop = plan.block(int(impossible[0]))
+        # A block that follows a possible one can only have failed at its new, last step.
+        step = stop - 1 if impossible[0] - 1 in scores.origin else first
+        place = "at" if step == stop - 1 else f"in the {plan.horizon} steps from"
+        yield Problem(
+            f"The observation {place} {series.describe_step(step)} is impossible under every draw, "
+            "so the ELPD is -inf. Check that value, or widen the model's support."
+        )
+    noisy = scores.origin[scores.out_of_reach]
+    if len(noisy) and n_draws >= MIN_DRAWS:
+        yield Problem(
+            f"The scores at origins {listed(noisy.tolist())} rest on a few draws, because the "
+            "observed values are far in the forecast's tail. They are probably too low, by more "
+            "than mcse says, under exact refits too. Look there for an outlier or a level shift."
+        )
+    if plan.reweights and n_draws >= MIN_DRAWS and 10 <= len(scores.origin) < 2 * len(found.fits):
+        yield Problem(
+            f"{len(found.fits)} fits were needed for {len(scores.origin)} origins, so PSIS saves "
+            "little here. method='exact' costs about as much and runs in parallel.",
+            spoils_result=False,
+        )

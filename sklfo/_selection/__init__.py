@@ -1,0 +1,1 @@
+"""What users call: the splitter, the scorer, the driver, leave-one-out and the search."""

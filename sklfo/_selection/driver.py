@@ -1,0 +1,115 @@
+"""Leave-future-out cross-validation in one call."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from sklfo._exceptions import LFOWarning
+from sklfo._input.series import read_series
+from sklfo._results.result import LFOResult
+from sklfo._run.evaluation import Settings, evaluate, prepare
+from sklfo._runtime.cache import as_memory
+from sklfo._runtime.progress import Progress
+from sklfo._selection.split import LeaveFutureOut, as_splitter
+from sklfo._sweep.metrics import DEFAULT_QUANTILES, read_metrics
+
+
+def cross_validate_lfo(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    cv: LeaveFutureOut | None = None,
+    groups: Any = None,
+    series: Any = None,
+    method: str = "forward",
+    k_threshold: float = 0.7,
+    metrics: Any = (),
+    moment_match: bool = False,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    progress: bool | str = "auto",
+    memory: Any = None,
+    audit: int = 0,
+    interval: float = 0.9,
+    quantiles: Sequence[float] = DEFAULT_QUANTILES,
+) -> LFOResult:
+    """Estimate how well a Bayesian model forecasts, refitting only when it must.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Has ``fit``, ``sample_posterior`` and ``log_likelihood``, or is a pipeline or
+        ``TransformedTargetRegressor`` around such an estimator. It is cloned, never changed.
+    X : array-like of shape (n_rows, n_features), or None
+        In time order. None stands for the time index of ``y``, or else row numbers.
+    y : array-like of shape (n_rows,) or (n_rows, n_targets)
+        NaN marks a missing value, whose step keeps its place and is not scored.
+    cv : LeaveFutureOut, default=LeaveFutureOut(20)
+        The origins and horizon. Its ``block_size`` is ignored.
+    groups : array-like of shape (n_rows,), optional
+        Each row's time label. Rows that share one are scored jointly, as one step.
+    series : array-like of shape (n_rows,), optional
+        Labels of independent series. Each gets its own fits, and their scores are summed.
+    method : {"forward", "exact", "backward", "combined"}, default="forward"
+        ``"forward"`` reweights each fit towards later origins, ``"backward"`` towards earlier
+        ones (use ``k_threshold=0.6``), and ``"combined"`` pools the fits on both sides of an
+        origin. ``"exact"`` fits at every origin.
+    k_threshold : float, default=0.7
+        Refit when Pareto k exceeds this.
+    metrics : str, callable, or a list or dict of them, default=()
+        Computed besides ``elpd``: ``"rmse"``, ``"squared_error"``, ``"absolute_error"``,
+        ``"crps"``, ``"coverage"``, ``"interval_width"``, ``"pit"``, ``"elpd_marginal"``,
+        ``"elpd_simulated"``, or a function ``(observed, draws, weights)``.
+    moment_match : bool, default=False
+        Try moving the draws towards the new posterior before refitting.
+    n_jobs : int, optional
+        joblib workers, for several series or for exact fits.
+    random_state : int, RandomState or Generator, optional
+        Each fit's seed derives from this and the origin. Defaults to the estimator's own.
+    progress : bool or "auto", default="auto"
+        ``"auto"`` shows a bar after two seconds, in terminals and notebooks only.
+    memory : path or joblib.Memory, optional
+        Keep fits here, so that a repeated or interrupted run reuses them.
+    audit : int, default=0
+        Make this many extra, exact fits in each series, and compare them with the PSIS scores.
+    interval : float, default=0.9
+        Probability of the central interval behind ``"coverage"`` and ``"interval_width"``.
+    quantiles : sequence of float, default=(0.05, 0.25, 0.5, 0.75, 0.95)
+        The quantiles in the result's ``forecasts``.
+
+    Returns
+    -------
+    LFOResult
+
+    Raises
+    ------
+    FitError
+        If a fit raises. Its ``partial_result`` holds the origins already scored.
+
+    Examples
+    --------
+    >>> from sklfo import LeaveFutureOut, cross_validate_lfo
+    >>> from sklfo.datasets import load_lake_huron
+    >>> from sklfo.models import BayesianAR
+    >>> X, y = load_lake_huron(return_X_y=True)
+    >>> result = cross_validate_lfo(BayesianAR(4, random_state=0), X, y, cv=LeaveFutureOut(20))
+    >>> len(result.pointwise), result.n_fits < 6
+    (78, True)
+    """
+    settings = Settings(
+        as_splitter(cv),
+        method,
+        k_threshold,
+        read_metrics(metrics, interval, quantiles),
+        moment_match,
+        audit,
+        random_state,
+        as_memory(memory),
+    )
+    fitters = prepare(estimator, read_series(X, y, groups, series), settings)
+    with Progress(sum(len(fitter.plan.origins) for fitter in fitters.values()), progress) as bar:
+        result = evaluate(fitters, settings, n_jobs, bar)
+    for message in result.warnings:
+        warnings.warn(message, LFOWarning, stacklevel=2)
+    return result

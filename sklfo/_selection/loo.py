@@ -1,0 +1,105 @@
+"""PSIS leave-one-out on the rows that leave-future-out scores."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from sklfo._checks import listed
+from sklfo._estimator.wrappers import capabilities_of
+from sklfo._exceptions import LFOWarning
+from sklfo._input.series import read_series
+from sklfo._numerics.psis import psis
+from sklfo._results.result import LFOResult
+from sklfo._run.assemble import assemble, combine, with_problem
+from sklfo._run.evaluation import Settings, prepare
+from sklfo._runtime.capture import recorded_warnings
+from sklfo._runtime.parallel import run_tasks
+from sklfo._selection.split import LeaveFutureOut, as_splitter
+from sklfo._sweep.batch import Scores
+from sklfo._sweep.fitting import Fitter
+from sklfo._sweep.metrics import Metrics
+from sklfo._sweep.stretch import Stretch, Sweep
+
+_STEPS_PER_BATCH = 64
+
+
+def cross_validate_loo(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    cv: LeaveFutureOut | None = None,
+    groups: Any = None,
+    series: Any = None,
+    k_threshold: float = 0.7,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+) -> LFOResult:
+    """PSIS-LOO from one fit, on the steps that ``cv`` predicts.
+
+    This is for comparison only: the future informs every score, so it overstates how well a
+    model forecasts. For a model with memory it leaves out one factor of the likelihood,
+    p(y_j given the earlier values), at a time.
+
+    The arguments are those of :func:`cross_validate_lfo`. The estimator needs
+    ``train_log_likelihood``, ``cv`` needs a horizon of 1, and a k above ``k_threshold`` gives a
+    warning rather than a refit.
+
+    Returns
+    -------
+    LFOResult
+        With ``method == "loo"``.
+
+    Examples
+    --------
+    >>> from sklfo import cross_validate_loo
+    >>> from sklfo.datasets import load_lake_huron
+    >>> from sklfo.models import BayesianAR
+    >>> X, y = load_lake_huron(return_X_y=True)
+    >>> cross_validate_loo(BayesianAR(4, random_state=0), X, y).n_fits
+    1
+    """
+    cv = as_splitter(cv)
+    if cv.horizon != 1 or cv.gap or cv.max_train_size is not None:
+        raise ValueError(
+            f"Leave-one-out needs horizon=1, no gap and no max_train_size; got {cv!r}."
+        )
+    settings = Settings(cv, "exact", k_threshold, Metrics({}), False, 0, random_state, None)
+    fitters = prepare(estimator, read_series(X, y, groups, series), settings)
+    capabilities_of(estimator).require("Leave-one-out", "train_log_likelihood")
+    parts = run_tasks(_leave_one_out, ((fitter, cv.step) for fitter in fitters.values()), n_jobs)
+    result = combine(dict(zip(fitters, parts, strict=True)))
+    for message in result.warnings:
+        warnings.warn(message, LFOWarning, stacklevel=2)
+    return result
+
+
+def _leave_one_out(fitter: Fitter, step: int) -> LFOResult:
+    series, plan = fitter.series, replace(fitter.plan, method="loo")
+    posterior, record = fitter.fit(series.n_steps, series.n_steps)
+    record.n_draws = posterior.count_draws()
+    stretch, influence = Stretch(), np.zeros(record.n_draws)
+    n_batches = math.ceil(len(plan.origins) / max(1, _STEPS_PER_BATCH // step))
+    for steps in np.array_split(plan.origins, n_batches):
+        log_likelihood = posterior.steps(int(steps[0]), int(steps[-1]) + 1)[::step]
+        with recorded_warnings():  # too few draws are reported once, with the result
+            log_weights, pareto_k, ess = psis(-log_likelihood, r_eff=posterior.r_eff)
+        log_joint = log_weights + log_likelihood
+        elpd = logsumexp(log_joint, axis=1)
+        influences = np.exp(log_joint - elpd[:, None]) - np.exp(log_weights)
+        influence += influences.sum(axis=0)
+        elpd[series.observed_before[steps] == series.observed_before[steps + 1]] = np.nan
+        variance = (influences**2).sum(axis=1) / posterior.r_eff
+        stretch.append(Scores.unflagged(steps, elpd, pareto_k, ess, variance))
+
+    found = Sweep([record], [stretch], float(influence @ influence) / posterior.r_eff)
+    result = assemble(found, series, plan, step)
+    doubtful = result.pointwise.index[result.pointwise["pareto_k"] > plan.k_threshold].tolist()
+    if doubtful:
+        message = f"Pareto k exceeds {plan.k_threshold} at time steps {listed(doubtful)}"
+        return with_problem(result, f"{message}, so their leave-one-out scores are not reliable.")
+    return result

@@ -1,0 +1,237 @@
+"""The scorer for scikit-learn's cross-validation tools."""
+
+import inspect
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from sklfo._checks import check_integer, check_threshold
+from sklfo._estimator.history import (
+    History,
+    find_history,
+    joined_series,
+    require_new_rows,
+    steps_to_test_rows,
+)
+from sklfo._estimator.seeding import chosen_seed
+from sklfo._estimator.stability import require_stable_on_new_rows
+from sklfo._estimator.wrappers import Unwrapped, accepts_missing, require_protocol
+from sklfo._exceptions import LFOWarning
+from sklfo._input.labels import NEEDS_LATER_ROWS
+from sklfo._input.series import TimeSeries, read_series
+from sklfo._run.checks import check_against_data, check_capabilities
+from sklfo._run.diagnostics import UNSEEN_GAPS, diagnose
+from sklfo._runtime.seeds import fresh_seed
+from sklfo._sweep.fitting import Fit, Fitter
+from sklfo._sweep.loop import sweep
+from sklfo._sweep.metrics import metric_name, read_metrics
+from sklfo._sweep.plan import Plan
+from sklfo._sweep.stretch import Sweep
+
+
+class PSISLFOScorer:
+    """Score a block of future rows by PSIS leave-future-out cross-validation.
+
+    The first origin of the block is scored from the fitted estimator and the others by
+    reweighting its draws. When Pareto k passes the threshold, a clone is fitted on the
+    estimator's ``X_train_`` and ``y_train_`` plus the block so far. The score is the **sum** over
+    the block's origins, so the scores of all splits add up to the ELPD.
+
+    The scorer cannot see the splitter. :meth:`LeaveFutureOut.make_scorer` builds one that matches.
+
+    Parameters
+    ----------
+    horizon : int, default=1
+        Steps predicted at each origin.
+    k_threshold : float, default=0.7
+        Refit when Pareto k exceeds this.
+    metric : str or callable, default="elpd"
+        Any metric of :func:`cross_validate_lfo`. Losses are negated, so greater is better.
+    interval : float, default=0.9
+        Probability of the interval behind ``"coverage"`` and ``"interval_width"``.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from sklfo import LeaveFutureOut, PSISLFOScorer
+    >>> from sklfo.datasets import load_lake_huron
+    >>> from sklfo.models import BayesianAR
+    >>> X, y = load_lake_huron(return_X_y=True)
+    >>> cv = LeaveFutureOut(20, block_size=None)
+    >>> model = BayesianAR(4, random_state=0)
+    >>> scores = cross_val_score(model, X, y, cv=cv, scoring=PSISLFOScorer())
+    >>> bool(-94 < scores.sum() < -91)
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        horizon: int = 1,
+        k_threshold: float = 0.7,
+        metric: Any = "elpd",
+        interval: float = 0.9,
+    ) -> None:
+        check_integer(horizon, "horizon", 1)
+        check_threshold(k_threshold)
+        read_metrics([metric], interval)
+        self.horizon = horizon
+        self.k_threshold = k_threshold
+        self.metric = metric
+        self.interval = interval
+
+    def __call__(self, estimator: Any, X: Any, y: Any, groups: Any = None) -> float:
+        """The summed score of test rows that follow the estimator's training rows."""
+        require_protocol(estimator)
+        block = read_series(X, y, groups)[None]
+        plan = self._plan(block.n_steps)
+        check_capabilities(estimator, plan)
+        if not block.observed_rows.any():
+            _warn("y is missing at every test row, so this split adds 0 to the total.")
+            return 0.0
+        history = find_history(estimator, block.X)
+        if history is not None:
+            require_new_rows(history, block.y)
+
+        fitter, fitted = self._fitter(estimator, block, history, plan)
+        model = Unwrapped.of(fitted)
+        draws = model.estimator.sample_posterior()
+        first_fit = fitter.adopt(model, draws, [], int(fitter.plan.origins[0]), fitter.plan.reach)
+        self._check_continuity(first_fit, history, block)
+        found = sweep(fitter, first_fit=first_fit)
+        if found.error is not None:
+            raise found.error
+        self._report(found, fitter)
+
+        name = metric_name(self.metric)
+        if name == "elpd":
+            return float(np.nansum(found.scores().elpd))
+        total = sum(one.totals[name] for one in found.metrics())
+        return plan.metrics.sign(name) * float(total)
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Ask for ``groups`` when metadata routing is enabled."""
+        request = MetadataRequest(owner=type(self).__name__)
+        request.score.add_request(param="groups", alias=True)
+        return request
+
+    def __repr__(self) -> str:
+        defaults = inspect.signature(PSISLFOScorer).parameters
+        changed = [
+            f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if name not in defaults or value != defaults[name].default
+        ]
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def _plan(self, n_steps: int) -> Plan:
+        """The plan for a test block, with origins counted from its start."""
+        if n_steps < self.horizon:
+            raise ValueError(
+                f"The test block has {n_steps} time step(s), fewer than the scorer's horizon="
+                f"{self.horizon}. Build the scorer with cv.make_scorer()."
+            )
+        return Plan(
+            np.arange(n_steps - self.horizon + 1),
+            self.horizon,
+            k_threshold=self.k_threshold,
+            metrics=read_metrics([self.metric], self.interval),
+        )
+
+    def _fitter(
+        self, estimator: Any, block: TimeSeries, history: History | None, plan: Plan
+    ) -> tuple[Fitter, Any]:
+        """How to refit within the block, and the fitted layer that the refits are clones of."""
+
+        def usable(series: TimeSeries) -> TimeSeries:
+            return series if accepts_missing(estimator) else series.without_missing()
+
+        seed = chosen_seed(estimator, None)
+        seed = fresh_seed() if seed is None else seed
+        if plan.reweights and (history is None or history.estimator is not estimator):
+            require_stable_on_new_rows(estimator, usable(block))
+        if history is None or not plan.reweights:
+            if plan.window is not None and plan.reweights:
+                raise ValueError(
+                    "max_train_size needs the training rows: wrap the estimator in Refittable."
+                )
+            return Fitter(
+                estimator, usable(block), replace(plan, k_threshold=np.inf), seed
+            ), estimator
+
+        series = usable(joined_series(history, block, by_step=plan.window is not None))
+        plan = replace(plan, origins=plan.origins + series.n_steps - block.n_steps)
+        check_capabilities(history.estimator, plan)
+        check_against_data(history.estimator, series, plan)
+        return Fitter(history.estimator, series, plan, seed), history.estimator
+
+    def _check_continuity(self, fit: Fit, history: History | None, block: TimeSeries) -> None:
+        """Refuse a jump in the clock that an estimator with memory would overlook."""
+        posterior = fit[0]
+        if history is None or posterior.capabilities.serially_dependent is False:
+            return
+        steps = steps_to_test_rows(history, block.y)
+        if steps is None or steps[0] == 1 or not posterior.misses_gaps:
+            return
+        if steps[0] < 0:
+            raise ValueError(
+                f"The first column of X runs back in time at the test rows. {NEEDS_LATER_ROWS}"
+            )
+        if steps[0] > 1:
+            _warn(UNSEEN_GAPS)
+
+    def _report(self, found: Sweep, fitter: Fitter) -> None:
+        plan = replace(fitter.plan, k_threshold=self.k_threshold)
+        for problem in diagnose(found, fitter.series, plan):
+            _warn(problem.message)
+        worst = np.nanmax(found.scores().pareto_k[1:], initial=-np.inf)
+        if fitter.plan.k_threshold > self.k_threshold and worst > self.k_threshold:
+            _warn(
+                f"Pareto k reached {worst:.2f}, above k_threshold={self.k_threshold}, but the "
+                "estimator keeps no X_train_ and y_train_ to refit from, so this score is not "
+                "reliable. Wrap the estimator in sklfo.Refittable."
+            )
+
+
+class MatchedScorer(PSISLFOScorer):
+    """A scorer that knows its splitter's layout. Made by :meth:`LeaveFutureOut.make_scorer`."""
+
+    def __init__(
+        self,
+        *,
+        block_size: int | None,
+        step: int,
+        gap: int,
+        max_train_size: int | None,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self.block_size = block_size
+        self.step = step
+        self.gap = gap
+        self.max_train_size = max_train_size
+
+    def _plan(self, n_steps: int) -> Plan:
+        plan = super()._plan(n_steps)
+        if self.block_size == 1:  # one origin, even where groups did not reach the scorer
+            return replace(plan, origins=plan.origins[:1], horizon=n_steps)
+        origins = plan.origins[:: self.step]
+        if self.horizon > 1 and len(origins) > (self.block_size or len(origins)):
+            raise ValueError(
+                f"The test block has {n_steps} time steps, too many for "
+                f"block_size={self.block_size}. Use this scorer with its own splitter, and enable "
+                "metadata routing for groups."
+            )
+        return replace(plan, origins=origins, window=self.max_train_size)
+
+    def _check_continuity(self, fit: Fit, history: History | None, block: TimeSeries) -> None:
+        super()._check_continuity(fit, history, block)
+        if self.gap and fit[0].misses_gaps:
+            _warn(UNSEEN_GAPS)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, LFOWarning, stacklevel=3)

@@ -1,0 +1,257 @@
+"""Grid search that skips refits."""
+
+import time
+import warnings
+from dataclasses import replace
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.exceptions import FitFailedWarning
+from sklearn.model_selection import ParameterGrid
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from sklfo._checks import check_choice
+from sklfo._estimator.seeding import clone_for_origin, with_pinned_transformers
+from sklfo._estimator.wrappers import accepts_missing
+from sklfo._exceptions import LFOWarning
+from sklfo._input.series import TimeSeries, read_series
+from sklfo._input.tables import copy_table
+from sklfo._run.evaluation import Settings, evaluate, prepare
+from sklfo._runtime.cache import as_memory
+from sklfo._runtime.parallel import run_tasks
+from sklfo._runtime.progress import Progress
+from sklfo._runtime.seeds import as_seed
+from sklfo._selection.search_table import Outcome, parameter_columns, score_columns
+from sklfo._selection.split import LeaveFutureOut, as_splitter
+from sklfo._sweep.metrics import CALIBRATION_METRICS, metric_name, read_metrics
+
+
+def _best_has(method: str) -> Any:
+    def check(search: "LFOSearchCV") -> bool:
+        if not search.refit:
+            raise AttributeError(f"{method} needs a best estimator: set refit=True.")
+        return hasattr(getattr(search, "best_estimator_", search.estimator), method)
+
+    return available_if(check)
+
+
+class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
+    """Choose parameters by leave-future-out cross-validation, with a few fits per candidate.
+
+    The counterpart of ``GridSearchCV``.
+
+    Parameters
+    ----------
+    estimator : estimator
+        As for :func:`cross_validate_lfo`.
+    param_grid : dict or list of dicts
+        As for ``GridSearchCV``.
+    cv : LeaveFutureOut, default=LeaveFutureOut(20)
+    metric : str or callable, default="elpd"
+        What to rank by. Losses are negated.
+    refit : bool or callable, default=True
+        Fit the best candidate on all the data. A callable picks its index from ``cv_results_``.
+    n_jobs : int, optional
+        Candidates to run at once.
+    error_score : float or "raise", default=nan
+        The score shown for a candidate that fails. Whatever it is, that candidate ranks last.
+    method, k_threshold, moment_match, audit, random_state, progress, memory
+        As for :func:`cross_validate_lfo`.
+
+    Attributes
+    ----------
+    cv_results_ : dict of arrays
+        One entry per candidate: ``params``, ``param_<name>``, ``split<i>_test_score``,
+        ``mean_test_score``, ``std_test_score`` and ``rank_test_score`` as ``GridSearchCV`` gives
+        them for the same ``cv``; the totals ``elpd``, ``se`` and ``mcse``; ``score_diff`` and
+        ``se_diff`` for the metric's total against the top-ranked one; and ``n_fits``,
+        ``reliable``, ``total_time``, ``mean_fit_time`` (total time per fit) and ``error``.
+    results_ : list of LFOResult
+        By candidate; None for one that failed.
+    best_index_, best_params_, best_score_, best_result_
+        The chosen candidate. ``best_score_`` is its ``mean_test_score``.
+    best_estimator_, refit_time_
+        Present unless ``refit=False``.
+    n_splits_ : int
+
+    Examples
+    --------
+    >>> from sklfo import LFOSearchCV
+    >>> from sklfo.datasets import load_lake_huron
+    >>> from sklfo.models import BayesianAR
+    >>> X, y = load_lake_huron(return_X_y=True)
+    >>> LFOSearchCV(BayesianAR(random_state=0), {"order": [0, 2]}).fit(X, y).best_params_
+    {'order': 2}
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        param_grid: Any,
+        *,
+        cv: LeaveFutureOut | None = None,
+        metric: Any = "elpd",
+        refit: Any = True,
+        n_jobs: int | None = None,
+        error_score: Any = np.nan,
+        method: str = "forward",
+        k_threshold: float = 0.7,
+        moment_match: bool = False,
+        audit: int = 0,
+        random_state: Any = None,
+        progress: bool | str = "auto",
+        memory: Any = None,
+    ) -> None:
+        self.estimator = estimator
+        self.param_grid = param_grid
+        self.cv = cv
+        self.metric = metric
+        self.refit = refit
+        self.n_jobs = n_jobs
+        self.error_score = error_score
+        self.method = method
+        self.k_threshold = k_threshold
+        self.moment_match = moment_match
+        self.audit = audit
+        self.random_state = random_state
+        self.progress = progress
+        self.memory = memory
+
+    def fit(self, X: Any, y: Any, *, groups: Any = None, series: Any = None) -> Self:
+        """Score every candidate. The arguments are those of :func:`cross_validate_lfo`."""
+        settings = self._settings()
+        if series is not None and self.refit:
+            raise ValueError(
+                "Independent series have no single best_estimator_ to fit: set refit=False."
+            )
+        data = read_series(X, y, groups, series)
+        n_origins = sum(len(plan.origins) for plan in settings.plans(data).values())
+        grid = list(ParameterGrid(self.param_grid))
+        if not grid:
+            raise ValueError("param_grid holds no candidates.")
+        candidates = [clone(self.estimator).set_params(**clone(p, safe=False)) for p in grid]
+
+        outcomes = []
+        tasks = (
+            (candidate, data, settings, self.error_score == "raise") for candidate in candidates
+        )
+        with Progress(n_origins * len(grid), self.progress) as bar:
+            for outcome in run_tasks(_try_candidate, tasks, self.n_jobs):
+                outcomes.append(outcome)
+                bar.advance(n_origins, outcome.result.n_fits if outcome.result else 0)
+        _report(grid, outcomes)
+
+        self.results_ = [outcome.result for outcome in outcomes]
+        failed = np.nan if self.error_score == "raise" else self.error_score
+        scores = score_columns(outcomes, settings, metric_name(self.metric), failed)
+        self.cv_results_ = parameter_columns(grid) | scores
+        self.n_splits_ = sum(name.startswith("split") for name in scores)
+        self.best_index_ = self._choose()
+        self.best_params_ = grid[self.best_index_]
+        self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
+        self.best_result_ = self.results_[self.best_index_]
+        if self.refit:
+            self._refit(candidates[self.best_index_], data[None])
+        return self
+
+    @_best_has("predict")
+    def predict(self, X: Any, **params: Any) -> Any:
+        """Predict with the best estimator."""
+        check_is_fitted(self, "best_estimator_")
+        return self.best_estimator_.predict(X, **params)
+
+    def score(self, X: Any, y: Any) -> float:
+        """The best estimator's summed score on rows that follow the training rows."""
+        check_is_fitted(self, "best_estimator_", msg="Fit %(name)s with refit=True first.")
+        cv = as_splitter(self.cv)
+        layout = LeaveFutureOut(
+            horizon=cv.horizon,
+            block_size=None,
+            step=cv.step,
+            gap=cv.gap,
+            max_train_size=cv.max_train_size,
+        )
+        scorer = layout.make_scorer(k_threshold=self.k_threshold, metric=self.metric)
+        return scorer(self.best_estimator_, X, y)
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of columns that the best estimator was fitted on."""
+        return self.best_estimator_.n_features_in_
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The names of those columns."""
+        return self.best_estimator_.feature_names_in_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        if hasattr(self.estimator, "__sklearn_tags__"):
+            inner = get_tags(self.estimator)
+            return replace(
+                tags, estimator_type=inner.estimator_type, regressor_tags=inner.regressor_tags
+            )
+        return tags
+
+    def _settings(self) -> Settings:
+        if self.metric in CALIBRATION_METRICS:
+            raise ValueError(f"More {self.metric!r} is not better, so it cannot rank. Try 'crps'.")
+        if not isinstance(self.error_score, Real):
+            check_choice(self.error_score, "error_score, unless it is a number,", ("raise",))
+        return Settings(
+            as_splitter(self.cv),
+            self.method,
+            self.k_threshold,
+            read_metrics([self.metric]),
+            self.moment_match,
+            self.audit,
+            self.random_state,
+            as_memory(self.memory),
+        )
+
+    def _choose(self) -> int:
+        if not callable(self.refit):
+            return int(np.argmin(self.cv_results_["rank_test_score"]))
+        index = self.refit(self.cv_results_)
+        if index not in range(len(self.results_)) or self.results_[index] is None:
+            raise ValueError(f"refit must return the index of a candidate that ran; got {index!r}.")
+        return int(index)
+
+    def _refit(self, best: Any, series: TimeSeries) -> None:
+        seed = as_seed(self.random_state)
+        if seed is not None:
+            best = clone_for_origin(with_pinned_transformers(best, seed), seed, series.n_steps)
+        series = series if accepts_missing(best) else series.without_missing()
+        start = time.perf_counter()
+        best.fit(copy_table(series.X), series.y.copy())
+        self.best_estimator_, self.refit_time_ = best, time.perf_counter() - start
+
+
+def _try_candidate(
+    candidate: Any, data: dict[Any, TimeSeries], settings: Settings, strict: bool
+) -> Outcome:
+    start = time.perf_counter()
+    try:
+        result = evaluate(prepare(candidate, data, settings), settings, 1, Progress())
+    except Exception as error:
+        if strict:
+            raise
+        return Outcome(None, f"{type(error).__name__}: {error}", time.perf_counter() - start)
+    return Outcome(result, None, time.perf_counter() - start)
+
+
+def _report(grid: list[dict[str, Any]], outcomes: list[Outcome]) -> None:
+    pairs = list(zip(grid, outcomes, strict=True))
+    failures = [f"{params}: {one.error}" for params, one in pairs if one.error]
+    if len(failures) == len(grid):
+        raise ValueError("All the candidates failed.\n" + "\n".join(failures))
+    if failures:
+        message = f"{len(failures)} of {len(grid)} candidates failed and rank last.\n"
+        warnings.warn(message + "\n".join(failures), FitFailedWarning, stacklevel=3)
+    for params, one in pairs:
+        for message in one.result.warnings if one.result else ():
+            warnings.warn(f"Candidate {params}: {message}", LFOWarning, stacklevel=3)

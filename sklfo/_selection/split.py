@@ -1,0 +1,174 @@
+"""The leave-future-out splitter."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+import sklearn
+from sklearn.model_selection import BaseCrossValidator
+
+from sklfo._checks import check_integer
+from sklfo._exceptions import LFOWarning
+from sklfo._input.labels import time_labels, time_steps
+from sklfo._input.tables import require_same_length
+from sklfo._selection.scorer import MatchedScorer, PSISLFOScorer
+
+
+class LeaveFutureOut(BaseCrossValidator):
+    """Train on the past, test on the future, step forward.
+
+    An *origin* is the number of time steps known when a forecast is made. Origin ``i`` trains on
+    steps ``[0, i)`` and predicts ``[i + gap, i + gap + horizon)``. All sizes count time steps:
+    rows that share a time label are one step. Labels are ``groups``, else a datetime or period
+    index, else row order.
+
+    Parameters
+    ----------
+    min_train_size : int, default=20
+        The first origin. With 0 the first step is predicted from the prior, and the ELPD at
+        horizon 1 is the log marginal likelihood.
+    horizon : int, default=1
+        Steps predicted at each origin.
+    block_size : int or None, default=1
+        Origins in each split; None puts them all in one. A split trains up to its first origin
+        and tests on every row that its origins predict. :class:`PSISLFOScorer` saves fits only
+        within a split. :func:`cross_validate_lfo` ignores this.
+    step : int, default=1
+        Distance between origins.
+    gap : int, default=0
+        Steps left unseen between the training steps and the predicted ones.
+    max_train_size : int or None, default=None
+        Train on at most this many of the latest steps.
+
+    Examples
+    --------
+    >>> from sklfo import LeaveFutureOut
+    >>> for train, test in LeaveFutureOut(3, horizon=2).split([[0]] * 6):
+    ...     print(train, test)
+    [0 1 2] [3 4]
+    [0 1 2 3] [4 5]
+    """
+
+    __metadata_request__split: ClassVar[dict[str, bool]] = {"groups": True}
+
+    def __init__(
+        self,
+        min_train_size: int = 20,
+        *,
+        horizon: int = 1,
+        block_size: int | None = 1,
+        step: int = 1,
+        gap: int = 0,
+        max_train_size: int | None = None,
+    ) -> None:
+        self.min_train_size = min_train_size
+        self.horizon = horizon
+        self.block_size = block_size
+        self.step = step
+        self.gap = gap
+        self.max_train_size = max_train_size
+        self._check_parameters()
+
+    def origins(self, n_steps: int) -> np.ndarray:
+        """The origins of a series with ``n_steps`` time steps."""
+        self._check_parameters()
+        needed = self.min_train_size + self.gap + self.horizon
+        if n_steps < needed:
+            raise ValueError(
+                f"The series is too short: it has {n_steps} time steps, but min_train_size="
+                f"{self.min_train_size}, gap={self.gap} and horizon={self.horizon} need at least "
+                f"{needed}. Lower them, or give more data."
+            )
+        return np.arange(self.min_train_size, n_steps - self.horizon - self.gap + 1, self.step)
+
+    def split(
+        self, X: Any, y: Any = None, groups: Any = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the training and test row numbers of each split.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+        y : array-like of shape (n_rows,), optional
+        groups : array-like of shape (n_rows,), optional
+            Each row's time label, in time order.
+        """
+        bounds = self._bounds(X, y, groups)
+        blocks = self._blocks(len(bounds) - 1)
+        shared_steps = groups is not None and len(bounds) - 1 < bounds[-1]
+        routed = sklearn.get_config()["enable_metadata_routing"]
+        if shared_steps and self.horizon > 1 and self.block_size != 1 and not routed:
+            warnings.warn(
+                "Rows share time steps, but scikit-learn passes groups to a scorer only under "
+                "metadata routing. Call sklearn.set_config(enable_metadata_routing=True) and pass "
+                "params={'groups': ...}, or use cross_validate_lfo.",
+                LFOWarning,
+                stacklevel=2,
+            )
+        for origins in blocks:
+            first = 0 if self.max_train_size is None else max(0, origins[0] - self.max_train_size)
+            starts = origins + self.gap
+            stops = np.minimum(starts + self.horizon, np.append(starts[1:], len(bounds)))
+            test = [np.arange(a, b) for a, b in zip(bounds[starts], bounds[stops], strict=True)]
+            yield np.arange(bounds[first], bounds[origins[0]]), np.concatenate(test)
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """The number of splits that :meth:`split` yields for the same arguments."""
+        return len(self._blocks(len(self._bounds(X, y, groups)) - 1))
+
+    def make_scorer(
+        self, *, k_threshold: float = 0.7, metric: Any = "elpd", interval: float = 0.9
+    ) -> PSISLFOScorer:
+        """The :class:`PSISLFOScorer` that matches this splitter.
+
+        Raises
+        ------
+        ValueError
+            If a split would hide from the scorer rows that its later origins train on.
+        """
+        self._check_parameters()
+        if self.block_size != 1 and (self.gap > 0 or self.step > self.horizon):
+            cause = f"gap={self.gap}" if self.gap else f"step={self.step} beyond the horizon"
+            raise ValueError(
+                f"With {cause} and block_size={self.block_size}, later origins of a split train on "
+                "rows that no scorer is shown. Use block_size=1, or cross_validate_lfo."
+            )
+        return MatchedScorer(
+            horizon=self.horizon,
+            k_threshold=k_threshold,
+            metric=metric,
+            interval=interval,
+            block_size=self.block_size,
+            step=self.step,
+            gap=self.gap,
+            max_train_size=self.max_train_size,
+        )
+
+    def _blocks(self, n_steps: int) -> list[np.ndarray]:
+        origins = self.origins(n_steps)
+        size = self.block_size or len(origins)
+        return [origins[start : start + size] for start in range(0, len(origins), size)]
+
+    def _bounds(self, X: Any, y: Any, groups: Any) -> np.ndarray:
+        X = next((table for table in (X, y, groups) if table is not None), None)
+        if X is None:
+            raise ValueError("The splits depend on the length of the series: pass X.")
+        if y is not None:
+            require_same_length(X, y)
+        return time_steps(X, time_labels(X, y, groups))[0]
+
+    def _check_parameters(self) -> None:
+        for name, minimum in [("min_train_size", 0), ("horizon", 1), ("step", 1), ("gap", 0)]:
+            check_integer(getattr(self, name), name, minimum)
+        for name in ("block_size", "max_train_size"):
+            if getattr(self, name) is not None:
+                check_integer(getattr(self, name), name, 1)
+
+
+def as_splitter(cv: Any) -> LeaveFutureOut:
+    if cv is None:
+        return LeaveFutureOut()
+    if not isinstance(cv, LeaveFutureOut):
+        raise TypeError(f"cv must be a LeaveFutureOut, such as LeaveFutureOut(20); got {cv!r}.")
+    return cv

@@ -1,0 +1,92 @@
+"""The scores of a few neighbouring origins, from their smoothed weights."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sklfo._numerics.psis import smooth_tail, tail_length
+from sklfo._sweep.plan import Plan
+from sklfo._sweep.pooled import Proposal
+from sklfo._sweep.reweighting import Reweighted
+
+# With a tail this heavy, a mean of densities is far too low and its own variance does not show it.
+_HOPELESS_K = 2
+
+
+class Scores(NamedTuple):
+    """Arrays with one entry per origin."""
+
+    origin: np.ndarray
+    elpd: np.ndarray
+    pareto_k: np.ndarray
+    ess: np.ndarray
+    mc_variance: np.ndarray
+    moment_matched: np.ndarray
+    out_of_reach: np.ndarray  # the observed block lies where hardly any draw predicts
+
+    @classmethod
+    def unflagged(cls, origin: np.ndarray, *values: np.ndarray) -> "Scores":
+        return cls._make([origin, *values, *np.zeros((2, len(origin)), dtype=bool)])
+
+
+class Batch:
+    """Its weights live in scratch memory, so it is valid only until the next batch is made."""
+
+    def __init__(
+        self, posterior: Proposal, origins: np.ndarray, weighted: Reweighted, plan: Plan
+    ) -> None:
+        self.posterior, self.origins, self.weighted = posterior, origins, weighted
+        self.scores, self._totals = _score(weighted, origins, posterior, plan)
+        self.failed = (weighted.pareto_k > plan.k_threshold) & (origins != posterior.origin)
+        self.halts = self.failed
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    def count_sound(self) -> int:
+        return int(np.argmax(self.halts)) if self.halts.any() else len(self)
+
+    def weights(self, row: int) -> np.ndarray:
+        return self.weighted.weights[row] / self._totals[0, row]
+
+    def influence(self, count: int) -> np.ndarray:
+        """Each draw's influence on the sum of the first ``count`` scores."""
+        shares = np.isfinite(self.scores.elpd[:count]) / self._totals[:, :count]
+        return shares[1] @ self.weighted.joint[:count] - shares[0] @ self.weighted.weights[:count]
+
+    def first_scores(self, count: int) -> Scores:
+        scores = Scores(*(values[:count] for values in self.scores))
+        rows = np.flatnonzero((scores.mc_variance > 0.02) & np.isfinite(scores.elpd))
+        if len(rows):
+            joint = self.weighted.joint[rows]
+            length = tail_length(joint.shape[1], self.posterior.r_eff)
+            tail = smooth_tail(joint / joint.max(axis=1, keepdims=True), length)
+            scores.out_of_reach[rows] = tail.pareto_k > _HOPELESS_K
+        return scores
+
+
+def _score(
+    weighted: Reweighted, origins: np.ndarray, posterior: Proposal, plan: Plan
+) -> tuple[Scores, np.ndarray]:
+    """The batch's scores, and the sums of its weights and of its joint values."""
+    weights, joint = weighted.weights, weighted.joint
+    ones = np.ones(weights.shape[1])
+    totals = np.array([weights @ ones, joint @ ones])
+    impossible = (totals == 0).any(axis=0)
+    totals[totals == 0] = 1
+    weight_total, joint_total = totals
+
+    elpd = np.where(impossible, -np.inf, np.log(joint_total / weight_total) + weighted.log_scale)
+    first, stop = plan.block(origins)
+    elpd[posterior.series.observed_before[first] == posterior.series.observed_before[stop]] = np.nan
+
+    concentration = _row_dot(weights, weights) / weight_total**2
+    variance = concentration + _row_dot(joint, joint) / joint_total**2
+    variance -= 2 * _row_dot(weights, joint) / (weight_total * joint_total)
+    ess = posterior.r_eff / np.where(concentration > 0, concentration, np.inf)
+    variance = np.maximum(variance, 0) / posterior.r_eff
+    return Scores.unflagged(origins, elpd, weighted.pareto_k, ess, variance), totals
+
+
+def _row_dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return (left[:, None, :] @ right[:, :, None])[:, 0, 0]

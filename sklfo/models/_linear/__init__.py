@@ -1,0 +1,1 @@
+"""Regression with normal errors: densities, forecasts and the collapsed posterior."""

@@ -1,0 +1,262 @@
+"""What the reference models share: densities and forecasts, given posterior draws."""
+
+import copy
+import math
+import warnings
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from sklfo._checks import MAX_MATRIX_SIZE, check_integer
+from sklfo._input.tables import require_same_length, take_rows
+from sklfo._numerics.linalg import triangular_factor
+from sklfo._runtime.seeds import as_seed, generator_for_fit
+from sklfo.models._priors import Normal
+from sklfo.models._table.rows import Rows
+from sklfo.models._table.tabular import TabularModel
+
+MAX_DRAWS = 1_000_000
+WEAK_SCALE = 10.0  # default prior sd of a standardised coefficient, in standard deviations of y
+NOISE_FLOOR = 1e-6  # sigma, in standard deviations of y, when the data have no noise
+_EXACT_FIT = 1e-12
+_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+class LinearGaussian(RegressorMixin, TabularModel):
+    """y = design @ coefficients + normal errors, which are independent unless overridden.
+
+    A draw is a row of unconstrained numbers on the standard scale: the coefficients, log sigma,
+    then any other hyperparameters.
+    """
+
+    accepts_missing = True
+    n_draws: int
+    random_state: Any
+    intercept_prior: Any
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Sample the posterior. NaN in ``y`` marks a missing value."""
+        self._check_parameters()
+        self._read_training(X, y)
+        rng = generator_for_fit(self.random_state, len(self._history.y))
+        self._draws = np.asfortranarray(self._sample(rng))
+        return self
+
+    def sample_posterior(self) -> np.ndarray:
+        """Shape ``(n_draws, n_params)``. ``posterior_`` has the draws in the data's units."""
+        check_is_fitted(self)
+        return self._draws.copy(order="F")
+
+    def log_likelihood(self, X: Any, y: Any, draws: np.ndarray, *, start: int = 0) -> np.ndarray:
+        """Log density of each row from ``start`` on, given the training rows and earlier rows.
+
+        Returns shape ``(n_draws, n_rows - start)``, with 0 for a missing value.
+        """
+        X = self._checked(X)
+        require_same_length(X, y)
+        past, rows = self._continue(X, y, start)
+        return self._log_density(past, rows, draws)
+
+    def train_log_likelihood(
+        self, draws: np.ndarray, *, start: int = 0, stop: int | None = None
+    ) -> np.ndarray:
+        """Log density of the training rows ``start`` to ``stop``, each given those before it."""
+        check_is_fitted(self)
+        rows = self._history.take(slice(start, stop))
+        return self._log_density(self._training_before(rows), rows, draws)
+
+    def sample_predictive(
+        self, X: Any, y: Any, draws: np.ndarray, *, random_state: Any = None
+    ) -> np.ndarray:
+        """One simulated path per draw for the rows of ``X`` beyond the ``len(y)`` known ones."""
+        past, rows = self._continue(self._checked(X), y, len(y))
+        mean, sd, shocks = self._simulate(past, rows, draws, random_state)
+        return (self._y_centre + self._y_scale * (mean + sd * shocks)).T
+
+    def simulated_log_likelihood(
+        self, X: Any, y: Any, draws: np.ndarray, *, start: int = 0, random_state: Any = None
+    ) -> np.ndarray:
+        """Like :meth:`log_likelihood`, but lags from row ``start`` on are simulated."""
+        past, rows = self._continue(self._checked(X), y, start)
+        mean, sd, _ = self._simulate(past, rows, draws, random_state)
+        return self._normal_log_density(rows.y, mean, np.log(sd))
+
+    def rewind(self, n_rows: int) -> Self:
+        """A copy that reads draws in the same way, but whose history is the first ``n_rows``."""
+        check_is_fitted(self)
+        rewound, rows = copy.copy(self), slice(0, n_rows)
+        rewound._history = self._history.take(rows)
+        rewound._known = (
+            self._known.before(self._history.steps[n_rows])
+            if n_rows < len(self._history.y)
+            else self._known
+        )
+        rewound.X_train_, rewound.y_train_ = (
+            take_rows(self.X_train_, rows),
+            take_rows(self.y_train_, rows),
+        )
+        return rewound
+
+    def unconstrain_draws(self, draws: np.ndarray) -> np.ndarray:
+        """The draws, which are unconstrained already."""
+        return draws
+
+    def constrain_draws(self, points: np.ndarray) -> np.ndarray:
+        """The inverse of :meth:`unconstrain_draws`."""
+        return np.asfortranarray(points)
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Posterior predictive mean and, if asked, standard deviation (noise included)."""
+        mean, variance = self._predictive_moments(self._read(self._checked(X)))
+        mean = self._y_centre + self._y_scale * mean
+        return (mean, self._y_scale * np.sqrt(variance)) if return_std else mean
+
+    @property
+    def posterior_(self) -> pd.DataFrame:
+        """The draws by parameter name, in the units of the data and of explicit priors."""
+        check_is_fitted(self)
+        names = ["intercept", *(f"trend_{k + 1}" for k in range(self._design.degree))]
+        names += [f"coef_{name}" for name in self._regressor_names]
+        plain = self._y_scale * self._design.plain_coefficients(self._draws[:, : len(names)])
+        plain[:, 0] += self._y_centre
+        sigma = self._y_scale * np.exp(self._log_sigma(self._draws))
+        return pd.DataFrame(plain, columns=names).assign(
+            **self._named_hyperparameters(), sigma=sigma
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """Each parameter's posterior mean, standard deviation and quantiles."""
+        draws = self.posterior_
+        quantiles = {f"q{level:g}": draws.quantile(level) for level in (0.05, 0.5, 0.95)}
+        return pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), **quantiles})
+
+    @property
+    def serially_dependent(self) -> bool:
+        """Whether a row's density depends on earlier rows."""
+        return False
+
+    @property
+    def depends_on_units(self) -> set[str]:
+        """Which of X and y would change the model if rescaled, as under explicit priors."""
+        given = {name for name, value in self.get_params().items() if value is not None}
+        both = given & {"intercept_prior", "trend_prior", "coef_prior"}
+        step = isinstance(getattr(self, "time_step", None), Real)
+        on_X = both or step or given & {"domain", "length_scale_prior"}
+        on_y = both or given & {"sigma_prior", "variance_prior", "amplitude_prior"}
+        return {name for name, matters in [("X", on_X), ("y", on_y)] if matters}
+
+    # What a model must or may define.
+
+    def _sample(self, rng: np.random.Generator) -> np.ndarray:
+        raise NotImplementedError
+
+    def _check_parameters(self) -> None:
+        check_integer(self.n_draws, "n_draws", 1, MAX_DRAWS)
+        as_seed(self.random_state)
+
+    def _coefficients(self, draws: np.ndarray) -> np.ndarray:
+        return draws[:, : self._n_coefficients]
+
+    def _named_hyperparameters(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def _training_before(self, rows: Rows) -> Rows | None:
+        """The earlier observed rows that bear on these training rows."""
+        return None
+
+    def _continue(self, X: Any, y: Any, start: int) -> tuple[Rows | None, Rows]:
+        """The given rows from ``start`` on, and the earlier observed rows that bear on them."""
+        return None, self._read_following(X, y, start)[0]
+
+    def _conditionals(
+        self, past: Rows | None, rows: Rows, draws: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and log sd of each row given the observed ones before it, with draws last."""
+        return rows.design @ self._coefficients(draws).T, self._log_sigma(draws)
+
+    def _simulate(
+        self, past: Rows | None, rows: Rows, draws: np.ndarray, random_state: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Mean and sd of each row given the simulated ones before it, and the shocks used."""
+        mean = rows.design @ self._coefficients(draws).T
+        shocks = np.random.default_rng(as_seed(random_state)).standard_normal(mean.shape)
+        return mean, np.exp(self._log_sigma(draws)), shocks
+
+    def _predictive_moments(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        coefficients = self._coefficients(self._draws)
+        centre = coefficients.mean(axis=0)
+        root = triangular_factor((coefficients - centre) / math.sqrt(len(coefficients)))
+        noise = np.exp(2 * self._log_sigma(self._draws)).mean()
+        return rows.design @ centre, noise + ((rows.design @ root.T) ** 2).sum(axis=1)
+
+    # Shared steps.
+
+    @property
+    def _n_coefficients(self) -> int:
+        return self._history.design.shape[1]
+
+    def _log_sigma(self, draws: np.ndarray) -> np.ndarray:
+        return draws[:, self._n_coefficients]
+
+    def _require_room(self, n_values: int, what: str) -> None:
+        if n_values > MAX_MATRIX_SIZE:
+            raise ValueError(
+                f"{what} would take {n_values:,} values, beyond the memory limit of "
+                f"{MAX_MATRIX_SIZE:,} (1 GiB). Make the model or n_draws smaller."
+            )
+
+    def _coefficient_priors(
+        self, trend_prior: Normal | None, weak: float, unit: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Prior means and sds of the coefficients. Explicit sds are divided by ``unit``."""
+        scales = np.append(1, self._design.scales)
+        mean, sd = np.zeros(len(scales)), np.full(len(scales), weak)
+        split = 1 + self._design.degree
+        groups = [
+            (self.intercept_prior, slice(0, 1)),
+            (trend_prior, slice(1, split)),
+            (self.coef_prior, slice(split, None)),
+        ]
+        for prior, columns in groups:
+            if prior is not None:
+                offset = self._y_centre if columns.start == 0 else 0
+                mean[columns] = (np.asarray(prior.loc) - offset) * scales[columns] / self._y_scale
+                sd[columns] = np.asarray(prior.scale) * scales[columns] / unit
+        return mean, sd
+
+    def _residual_scale(self) -> tuple[np.ndarray, float]:
+        """Least squares residuals on the trend and regressors, and a rough sigma from them."""
+        rows = self._history.observed()
+        design = rows.design[:, : 1 + len(self._design.scales)]
+        solution, _, rank, _ = np.linalg.lstsq(design, rows.y, rcond=None)
+        residuals = rows.y - design @ solution
+        if len(residuals) <= rank:
+            return residuals, 1.0
+        sd = math.sqrt(residuals @ residuals / (len(residuals) - rank))
+        if sd > _EXACT_FIT:
+            return residuals, sd
+        warnings.warn(
+            "The trend and regressors fit y exactly, so sigma is held near a millionth of the "
+            "scale of y, and densities depend on that choice. Check that X does not contain y.",
+            stacklevel=4,
+        )
+        return 0 * residuals, NOISE_FLOOR
+
+    def _log_density(self, past: Rows | None, rows: Rows, draws: np.ndarray) -> np.ndarray:
+        self._require_room(len(draws) * len(rows.y), "The log likelihood")
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._normal_log_density(rows.y, *self._conditionals(past, rows, draws))
+
+    def _normal_log_density(
+        self, y: np.ndarray, mean: np.ndarray, log_sd: np.ndarray
+    ) -> np.ndarray:
+        values = np.subtract(mean, y[:, None], out=mean)
+        values *= values
+        values *= -0.5 * np.exp(-2 * log_sd)
+        values -= log_sd + (_LOG_ROOT_2PI + math.log(self._y_scale))
+        values[np.isnan(y)] = 0
+        return values.T

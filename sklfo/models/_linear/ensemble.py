@@ -1,0 +1,210 @@
+"""The base of the models that emcee samples."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from sklearn.exceptions import ConvergenceWarning
+
+from sklfo._checks import check_integer
+from sklfo._numerics.autocorrelation import autocorrelation_time, r_hat, slowest_time
+from sklfo.models._linear.base import NOISE_FLOOR, WEAK_SCALE, LinearGaussian
+from sklfo.models._linear.collapsed import CollapsedRegression, draw_coefficients
+from sklfo.models._mcmc.sampler import sample
+from sklfo.models._priors import (
+    POSITIVE,
+    Normal,
+    StudentT,
+    check_prior,
+    log_density_of_log,
+    typical_log,
+)
+from sklfo.models._table.columns import Clock, choose_clock
+from sklfo.models._table.design import Design
+
+MAX_DEGREE = 20
+_VALUES_PER_CHUNK = 2**16
+
+
+class EnsembleModel(LinearGaussian):
+    """emcee samples the hyperparameters, and the coefficients are then drawn exactly.
+
+    The hyperparameters are log sigma, the model's own, and last, under a Student-t intercept
+    prior, the log of its mixing variance.
+    """
+
+    degree: int
+    time_col: Any
+    domain: Any
+    trend_prior: Any
+    sigma_prior: Any
+    target_ess: int | None
+    max_steps: int
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        """Log prior density of unconstrained draws, up to a constant."""
+        hyperparameters = points[:, self._n_coefficients :]
+        mean, sd = self._conditional_prior(hyperparameters)
+        fixed = slice(0, len(self._prior_sd))
+        standard = (points[:, fixed] - mean[fixed]) / sd[..., fixed]
+        coefficients = -(standard**2 / 2 + np.log(sd[..., fixed])).sum(axis=1)
+        return coefficients + self._log_hyperprior(hyperparameters)
+
+    def summary(self) -> pd.DataFrame:
+        """Each parameter's posterior mean, standard deviation, quantiles, ESS and R-hat."""
+        table, draws = super().summary(), self.posterior_
+        length = math.ceil(len(draws) / self.diagnostics_.n_walkers)
+        chains = [
+            draws[name].to_numpy()[: len(draws) // length * length].reshape(-1, length)
+            for name in draws
+        ]
+        table["ess"] = [len(draws) / autocorrelation_time(chain) for chain in chains]
+        table["r_hat"] = r_hat(np.stack(chains, axis=2))
+        return table
+
+    # What a model may define.
+
+    def _own_start(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Guesses at its hyperparameters' mean and covariance root, and at sigma / residual sd."""
+        return np.zeros(0), np.zeros((0, 0)), 1.0
+
+    def _own_log_prior(self, hyperparameters: np.ndarray) -> Any:
+        return 0.0
+
+    def _phi(self, hyperparameters: np.ndarray) -> np.ndarray:
+        return hyperparameters[:, :0]
+
+    def _conditional_prior(self, hyperparameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and sd of the coefficients, given the hyperparameters."""
+        if not isinstance(self.intercept_prior, StudentT):
+            return self._prior_mean, self._prior_sd
+        sd = np.tile(self._prior_sd, (len(hyperparameters), 1))
+        sd[:, 0] *= np.exp(hyperparameters[:, -1] / 2)
+        return self._prior_mean, sd
+
+    def _collapse(self) -> CollapsedRegression:
+        rows = self._known
+        return CollapsedRegression(
+            np.column_stack([rows.design, rows.y]), rows.steps, getattr(self, "order", 0)
+        )
+
+    # Shared steps.
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_integer(self.degree, "degree", 0, MAX_DEGREE)
+        check_integer(self.max_steps, "max_steps", 1)
+        if self.target_ess is not None:
+            check_integer(self.target_ess, "target_ess", 1)
+        check_prior(self.intercept_prior, "intercept_prior", (Normal, StudentT))
+        check_prior(self.trend_prior, "trend_prior", (Normal,), self.degree)
+        check_prior(self.sigma_prior, "sigma_prior", POSITIVE)
+        if self.trend_prior is not None and self.degree and self.domain is None:
+            raise ValueError(
+                "trend_prior needs domain=(first time, last time), which fixes the scale of time "
+                "that its coefficients refer to."
+            )
+
+    def _choose_clock(self, X: Any) -> Clock:
+        return choose_clock(X, self.time_col)
+
+    def _trend_degree(self) -> int:
+        if self.time_col is None and self.degree:
+            raise ValueError(
+                f"degree={self.degree} needs a clock, but time_col is None. Set degree=0."
+            )
+        return self.degree
+
+    def _fit_design(self, position: np.ndarray, regressors: np.ndarray) -> Design:
+        centred = self.intercept_prior is None
+        centred_time = centred and self.trend_prior is None
+        return Design.fit(
+            position, regressors, self._trend_degree(), centred_time=centred_time, centred=centred
+        )
+
+    def _scaled_priors(self) -> list[str]:
+        names = ["intercept_prior", "sigma_prior"]
+        names += ["trend_prior"] if self.degree and self.time_col is not None else []
+        return names + (["coef_prior"] if self._regressor_names else [])
+
+    def _log_hyperprior(self, hyperparameters: np.ndarray) -> np.ndarray:
+        log_sigma = hyperparameters[:, 0]
+        values = log_density_of_log(self._sigma_prior, log_sigma, self._y_scale)
+        if self._noiseless:  # the posterior would pile up at sigma = 0
+            values -= len(self._known.y) * np.exp(2 * (math.log(NOISE_FLOOR) - log_sigma)) / 2
+        if isinstance(self.intercept_prior, StudentT):
+            mixing = hyperparameters[:, -1]
+            values -= self.intercept_prior.df / 2 * (mixing + np.exp(-mixing))
+        return values + self._own_log_prior(hyperparameters)
+
+    def _factor(
+        self, regression: CollapsedRegression, hyperparameters: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        sigma = np.exp(hyperparameters[:, 0])
+        return regression.factor(
+            self._phi(hyperparameters), sigma, *self._conditional_prior(hyperparameters)
+        )
+
+    def _log_posterior(
+        self, regression: CollapsedRegression, hyperparameters: np.ndarray
+    ) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            values = self._factor(regression, hyperparameters)[1] + self._log_hyperprior(
+                hyperparameters
+            )
+        values[~np.isfinite(values)] = -np.inf
+        return values
+
+    def _start(self) -> tuple[np.ndarray, np.ndarray]:
+        """A guess at the hyperparameters' posterior mean and covariance root."""
+        residuals, residual_sd = self._residual_scale()
+        self._noiseless = residual_sd == NOISE_FLOOR
+        centre, root, share = self._own_start(residuals)
+        spare = max(len(residuals) - len(self._prior_sd), 0)
+        if spare:
+            log_sigma = math.log(residual_sd * share)
+        else:
+            log_sigma = typical_log(self._sigma_prior, self._y_scale)
+        n_mixing = int(isinstance(self.intercept_prior, StudentT))
+        roots = 1 / math.sqrt(2 * spare + 1), root, np.eye(n_mixing)
+        return np.r_[log_sigma, centre, np.zeros(n_mixing)], block_diag(*roots)
+
+    def _sample(self, rng: np.random.Generator) -> np.ndarray:
+        self._require_room(
+            self.n_draws * (self._n_coefficients + getattr(self, "order", 0) + 1), "The draws"
+        )
+        self._prior_mean, self._prior_sd = self._coefficient_priors(
+            self.trend_prior, WEAK_SCALE, self._y_scale
+        )
+        self._sigma_prior = self.sigma_prior or StudentT(3, 0, WEAK_SCALE * self._y_scale)
+        regression = self._collapse()
+        chains, self.diagnostics_ = sample(
+            lambda hyperparameters: self._log_posterior(regression, hyperparameters),
+            *self._start(),
+            n_draws=self.n_draws,
+            target_ess=self.target_ess or self.n_draws,
+            max_steps=self.max_steps,
+            seed=int(rng.integers(2**32)),
+        )
+        self.r_eff_ = 1 / slowest_time(chains)
+        if not self.diagnostics_.converged:
+            warnings.warn(
+                f"{type(self).__name__} reached max_steps={self.max_steps} before it converged: "
+                f"effective sample size {self.diagnostics_.ess:.0f}, R-hat "
+                f"{self.diagnostics_.r_hat:.3f}. Raise max_steps, tighten the priors or simplify "
+                "the model.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+
+        hyperparameters = chains.reshape(-1, chains.shape[2])[: self.n_draws]
+        coefficients = rng.standard_normal((self.n_draws, self._n_coefficients))
+        size = max(len(chains), _VALUES_PER_CHUNK // regression.values_per_set)
+        for first in range(0, self.n_draws, size):
+            chunk = slice(first, first + size)
+            factor = self._factor(regression, hyperparameters[chunk])[0]
+            coefficients[chunk] = draw_coefficients(factor, coefficients[chunk])
+        return np.hstack([coefficients, hyperparameters])

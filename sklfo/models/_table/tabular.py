@@ -1,0 +1,163 @@
+"""How the reference models read X and y into rows on a standard scale."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from sklfo._input.labels import NEEDS_LATER_ROWS, require_order
+from sklfo._input.tables import copy_table, is_pandas, require_same_length, take_rows
+from sklfo.models._priors import Normal, check_prior
+from sklfo.models._table.columns import (
+    INDEX,
+    Clock,
+    as_response,
+    as_table,
+    column_names,
+    split_columns,
+)
+from sklfo.models._table.design import Design, TimeAxis, spread
+from sklfo.models._table.rows import Rows
+
+
+class TabularModel(BaseEstimator):
+    """The training rows fix the clock and the scales, and later rows are read by them."""
+
+    coef_prior: Any
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_draws")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    # What a model must or may define.
+
+    def _choose_clock(self, X: Any) -> Clock:
+        raise NotImplementedError
+
+    def _fit_design(self, position: np.ndarray, regressors: np.ndarray) -> Design:
+        raise NotImplementedError
+
+    def _scaled_priors(self) -> list[str]:
+        """The priors whose defaults are scaled by the training rows."""
+        raise NotImplementedError
+
+    def _matrix(self, times: Any, position: np.ndarray, regressors: np.ndarray) -> np.ndarray:
+        return self._design.matrix(position, regressors)
+
+    def _fit_clock(self, times: Any, name: str) -> None:
+        self._axis = TimeAxis.of(times, getattr(self, "domain", None))
+        if isinstance(times, pd.Index):
+            require_order(times, name)
+        intervals = np.diff(self._position(times, 0))
+        # A first column that is not sorted is taken for a plain regressor.
+        self._ordered = self._axis is not None and bool(np.all(intervals >= 0))
+        self._ordered &= isinstance(times, pd.Index) or bool(intervals.any())
+        if len(intervals) > 6 and np.all(intervals < 0):
+            warnings.warn(
+                f"{name} runs newest first, from {times[0]} to {times[-1]}, but rows are taken to "
+                "be in time order. Sort them oldest first, or set time_col.",
+                stacklevel=3,
+            )
+
+    def _numbered(self, rows: Rows, previous: Rows | None, times: Any) -> Rows:
+        """The rows with their steps, counted on from the last of ``previous``."""
+        first = previous.steps[-1] + 1 if previous is not None and len(previous.steps) else 0
+        return rows._replace(steps=first + np.arange(len(rows.y)))
+
+    def _set_history(self, rows: Rows) -> None:
+        self._history, self._known = rows, rows.observed()
+
+    # Shared steps.
+
+    def _read_training(self, X: Any, y: Any) -> None:
+        X, values = as_table(X), as_response(y, type(self).__name__)
+        validate_data(self, X, skip_check_array=True)
+        require_same_length(X, values)
+        self._clock = self._choose_clock(X)
+        times, regressors = split_columns(X, self._clock)
+        self._regressor_names = [name for i, name in enumerate(column_names(X)) if i != self._clock]
+        check_prior(self.coef_prior, "coef_prior", (Normal,), regressors.shape[1])
+
+        observed = ~np.isnan(values)
+        self._fit_response_scale(values, values[observed])
+        self._fit_clock(times, "The index of X" if self._clock == INDEX else "The time column of X")
+        _require_finite(regressors[observed], self._regressor_names)
+        self._design = self._fit_design(
+            self._position(times, len(values))[observed], regressors[observed]
+        )
+        self._set_history(self._numbered(self._rows(times, regressors, values), None, times))
+        self.X_train_ = copy_table(X)
+        self.y_train_ = y.copy() if is_pandas(y) else values.copy()
+
+    def _fit_response_scale(self, values: np.ndarray, observed: np.ndarray) -> None:
+        missing = [name for name in self._scaled_priors() if getattr(self, name) is None]
+        if missing and len(values) and not len(observed):
+            raise ValueError("Every training value of y is NaN.")
+        scale = spread(observed)
+        if missing and not scale:
+            found = "a constant y" if len(observed) > 1 else f"{len(observed)} sample(s)"
+            raise ValueError(
+                f"Default priors are scaled by the spread of y, and {found} has none. Train on "
+                f"more rows (min_train_size), or give explicit priors: {', '.join(missing)}."
+            )
+        self._y_centre = float(observed.mean()) if len(observed) else 0.0
+        self._y_scale = scale or abs(self._y_centre) or 1.0
+
+    def _checked(self, X: Any) -> Any:
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        X = as_table(X)
+        plain = isinstance(X, np.ndarray) and not hasattr(self, "feature_names_in_")
+        if not plain or X.shape[1] != self.n_features_in_:
+            validate_data(self, X, reset=False, skip_check_array=True)
+        return X
+
+    def _position(self, times: Any, n_rows: int) -> np.ndarray:
+        return np.zeros(n_rows) if self._axis is None else self._axis.position(times)
+
+    def _rows(self, times: Any, regressors: np.ndarray, values: np.ndarray) -> Rows:
+        position = self._position(times, len(values))
+        y = (values - self._y_centre) / self._y_scale
+        return Rows(
+            self._matrix(times, position, regressors), y, position, position, np.arange(len(y))
+        )
+
+    def _read(self, X: Any) -> Rows:
+        times, regressors = split_columns(X, self._clock)
+        _require_finite(regressors, self._regressor_names)
+        return self._rows(times, regressors, np.full(len(regressors), np.nan))
+
+    def _read_following(self, X: Any, y: Any, first: int) -> tuple[Rows, Any]:
+        """Rows from ``first`` on and their times. Earlier rows cost nothing."""
+        times, regressors = split_columns(take_rows(X, slice(first, None)), self._clock)
+        known = as_response(take_rows(y, slice(first, None)), type(self).__name__)
+        values = np.concatenate([known, np.full(len(regressors) - len(known), np.nan)])
+        _require_finite(regressors[~np.isnan(values)], self._regressor_names)
+        rows = self._rows(times, regressors, values)
+        if self._ordered and len(self._history.y) and len(values):
+            backwards = np.flatnonzero(
+                np.diff(rows.position, prepend=self._history.position[-1]) < 0
+            )
+            if len(backwards):
+                raise ValueError(
+                    f"The time {times[backwards[0]]} is earlier than a row before it. "
+                    f"{NEEDS_LATER_ROWS} For several series, pass series=. If that column is no "
+                    "clock, set time_col."
+                )
+        return rows, times
+
+
+def _require_finite(regressors: np.ndarray, names: list[Any]) -> None:
+    if not np.isfinite(regressors).all():
+        name = names[np.argwhere(~np.isfinite(regressors))[0, 1]]
+        raise ValueError(
+            f"Column {name!r} of X holds NaN or infinity. Fill in those values, or drop the column."
+        )

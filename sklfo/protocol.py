@@ -1,0 +1,117 @@
+"""What sklfo asks of an estimator, as types.
+
+Nothing needs to inherit from these. Annotate with them, and mypy checks your estimator::
+
+    model: BayesianEstimator[np.ndarray] = MyModel()
+
+``Draws`` is whatever ``sample_posterior`` returns. sklfo only hands it back.
+"""
+
+from collections.abc import Collection
+from typing import Any, Protocol, TypeVar, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+__all__ = [
+    "BayesianEstimator",
+    "Declarations",
+    "SupportsMoves",
+    "SupportsPredictiveDraws",
+    "SupportsRewind",
+    "SupportsSimulatedLags",
+    "SupportsTrainingLikelihood",
+]
+
+Draws = TypeVar("Draws")
+
+
+@runtime_checkable
+class BayesianEstimator(Protocol[Draws]):
+    """The three methods that are enough for leave-future-out scores."""
+
+    def fit(self, X: Any, y: Any, /) -> object:
+        """As in scikit-learn. A ``random_state`` parameter gets a new seed at each origin."""
+
+    def sample_posterior(self) -> Draws:
+        """The posterior draws, in any form."""
+
+    def log_likelihood(self, X: Any, y: Any, draws: Draws, /) -> ArrayLike:
+        """Shape ``(n_draws, n_rows)``, for rows that follow the training rows.
+
+        Column j is the log density of row j given the training rows, the given rows before it
+        and the draw. With a keyword ``start``, return the columns from ``start`` on.
+        """
+
+
+@runtime_checkable
+class SupportsTrainingLikelihood(BayesianEstimator[Draws], Protocol[Draws]):
+    """Unlocks backward and combined PSIS, leave-one-out and sliding windows."""
+
+    def train_log_likelihood(self, draws: Draws, /) -> ArrayLike:
+        """Shape ``(n_draws, n_train)``. It may take the keywords ``start`` and ``stop``."""
+
+
+@runtime_checkable
+class SupportsPredictiveDraws(BayesianEstimator[Draws], Protocol[Draws]):
+    """Unlocks the metrics of predictive draws."""
+
+    def sample_predictive(self, X: Any, y: Any, draws: Draws, /, *, random_state: int) -> ArrayLike:
+        """One simulated path per draw for the rows of ``X`` beyond the ``len(y)`` known ones."""
+
+
+@runtime_checkable
+class SupportsSimulatedLags(BayesianEstimator[Draws], Protocol[Draws]):
+    """Unlocks ``"elpd_simulated"``."""
+
+    def simulated_log_likelihood(
+        self, X: Any, y: Any, draws: Draws, /, *, start: int, random_state: int
+    ) -> ArrayLike:
+        """The columns from ``start`` on, with the lags in those rows simulated."""
+
+
+@runtime_checkable
+class SupportsRewind(BayesianEstimator[Draws], Protocol[Draws]):
+    """Unlocks forecast metrics and gaps under backward and combined PSIS."""
+
+    def rewind(self, n_rows: int, /) -> BayesianEstimator[Draws]:
+        """A copy that reads draws in the same way, but whose history is the first ``n_rows``."""
+
+
+@runtime_checkable
+class SupportsMoves(SupportsTrainingLikelihood[Draws], Protocol[Draws]):
+    """Unlocks moment matching."""
+
+    def unconstrain_draws(self, draws: Draws, /) -> ArrayLike:
+        """The draws as an unconstrained array of shape ``(n_draws, n_params)``."""
+
+    def constrain_draws(self, points: np.ndarray, /) -> Draws:
+        """The inverse of :meth:`unconstrain_draws`."""
+
+    def log_prior(self, points: np.ndarray, /) -> ArrayLike:
+        """Log prior density of unconstrained points, with the Jacobian, up to a constant."""
+
+
+class Declarations:
+    """Facts that an estimator may declare, with the values that hold if it does not.
+
+    Inherit from it to have mypy check the attributes that you set. Those that end in an
+    underscore are read after ``fit``.
+    """
+
+    #: Whether a row's density depends on earlier rows. If None, this is tried out.
+    serially_dependent: bool | None = None
+    #: Whether it takes NaN in y, and integrates those values out.
+    accepts_missing: bool = False
+    #: Why PSIS cannot be right for it. The text is raised as an error.
+    reweighting_obstacle: str | None = None
+    #: Which of ``"X"`` and ``"y"`` change the model if they are rescaled.
+    depends_on_units: Collection[str] = ()
+    #: The draws' effective share.
+    r_eff_: float | None = None
+    #: How many chains lie end to end in the draws.
+    n_chains_: int | None = None
+    #: Whether it reads skipped steps from the times in X.
+    detects_gaps_: bool = False
+    #: A choice that the fit made from the data. A run warns if it differs between fits.
+    model_form_: str | None = None

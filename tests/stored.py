@@ -1,0 +1,147 @@
+"""One of every picklable public class, and the numbers that each gives.
+
+``python tests/stored.py FOLDER`` stores them with whichever release of sklfo is installed.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import sklfo
+from sklfo import adapters, models
+
+TIME = np.arange(44.0)[:, None] / 44
+Y = np.sin(np.arange(44.0) ** 2) + TIME[:, 0]
+TRAIN, TEST = (TIME[:36], Y[:36]), (TIME[36:], Y[36:])
+
+
+def sample_mean(X, y, seed):
+    return np.random.default_rng(seed).normal(y.mean(), len(y) ** -0.5, 800)
+
+
+def unit_normal(X, y, mean):
+    return stats.norm.logpdf(y, mean[:, None])
+
+
+def in_pymc(t, y):
+    import pymc as pm
+
+    sigma, b = pm.HalfNormal("sigma"), pm.Normal("b", shape=2)
+    pm.Normal("y", b[0] * y[:-1] + b[1] * t[1:], sigma, observed=y[1:])
+
+
+def in_numpyro(t, y):
+    import numpyro
+    import numpyro.distributions as dist
+
+    sigma = numpyro.sample("sigma", dist.HalfNormal())
+    b = numpyro.sample("b", dist.Normal().expand([2]))
+    numpyro.sample("y", dist.Normal(b[0] * y[:-1] + b[1] * t[1:], sigma), obs=y[1:])
+
+
+def core_objects():
+    small = {"n_draws": 800, "random_state": 0}
+    priors = {
+        "ar_prior": models.Normal(0, 0.4),
+        "intercept_prior": models.StudentT(3, 0, 2),
+        "sigma_prior": models.LogNormal(0, 1),
+    }
+    conjugate = models.ConjugateRegression(variance_prior=models.InverseGamma(2, 1), **small)
+    estimators = {
+        "BayesianAR": models.BayesianAR(2, degree=1, **priors, **small),
+        "BayesianTrend": models.BayesianTrend(2, **small),
+        "BayesianGP": models.BayesianGP(4, domain=(0, 1), **small),
+        "ConjugateRegression": conjugate,
+        "BayesianRidgeEstimator": adapters.BayesianRidgeEstimator(calibration_size=20, **small),
+        "FunctionEstimator": adapters.FunctionEstimator(sample_mean, unit_normal, random_state=0),
+        "Refittable": sklfo.Refittable(models.ConjugateRegression(**small)),
+    }
+    cv = sklfo.LeaveFutureOut(30, horizon=2, block_size=None)
+    dated = pd.Series(Y, pd.period_range("2001-01", periods=len(Y), freq="M"))
+    results = {
+        name: sklfo.cross_validate_lfo(
+            estimators[name], TIME, dated, cv=cv, metrics=["crps", "coverage", "pit"], audit=1
+        )
+        for name in ("BayesianAR", "ConjugateRegression")
+    }
+    error = sklfo.FitError("The fit at origin 31 failed.")
+    error.origin, error.partial_result = 31, results["BayesianAR"]
+    search = sklfo.LFOSearchCV(models.BayesianTrend(**small), {"degree": [0, 1]}, cv=cv)
+    return {name: estimator.fit(*TRAIN) for name, estimator in estimators.items()} | {
+        "unfitted": models.BayesianAR(1, **small),
+        "LFOResult": results["BayesianAR"],
+        "several series": sklfo.cross_validate_lfo(
+            conjugate, TIME, Y, series=["a", "b"] * 22, cv=sklfo.LeaveFutureOut(18)
+        ),
+        "moved draws": sklfo.cross_validate_lfo(conjugate, TIME, Y, moment_match=True),
+        "leave-one-out": sklfo.cross_validate_loo(conjugate, TIME, Y, k_threshold=2),
+        "comparison": sklfo.compare(results),
+        "LFOSearchCV": search.fit(*TRAIN),
+        "LeaveFutureOut": cv,
+        "PSISLFOScorer": sklfo.PSISLFOScorer(horizon=2),
+        "matched scorer": cv.make_scorer(k_threshold=0.6),
+        "PSISResult": sklfo.psis(Y),
+        "FitError": error,
+        "LFOWarning": sklfo.LFOWarning("Look again."),
+        "function": sklfo.cross_validate_lfo,
+    }
+
+
+def program_objects(adapter, model):
+    estimator = adapter(model, n_draws=800, n_chains=2, n_warmup=300, random_state=0)
+    return {adapter.__name__: estimator.fit(*TRAIN)}
+
+
+def numbers(stored):
+    """What a user would get out of the object, as an array."""
+    return np.concatenate([np.ravel(part).astype(float) for part in _parts(stored)])
+
+
+def _parts(stored):
+    if isinstance(stored, sklfo.LFOResult):
+        frames = [stored.pointwise, stored.leadwise, stored.forecasts, stored.audit]
+        tables = [frame.select_dtypes("number") for frame in frames if frame is not None]
+        return [stored.elpd, stored.se, stored.mcse, stored.n_fits, stored.reliable, *tables]
+    if isinstance(stored, sklfo.LFOSearchCV):
+        own = [stored.best_score_, stored.predict(TEST[0]), stored.cv_results_["se_diff"]]
+        return own + _parts(stored.best_result_)
+    if isinstance(stored, sklfo.LeaveFutureOut):
+        return next(stored.split(TIME))
+    if isinstance(stored, sklfo.PSISLFOScorer):
+        fitted = adapters.FunctionEstimator(sample_mean, unit_normal, random_state=0).fit(*TRAIN)
+        return [stored(fitted, *TEST)]
+    if isinstance(stored, sklfo.FitError):
+        return [stored.origin, *_parts(stored.partial_result)]
+    if isinstance(stored, sklfo.LFOWarning):
+        return [len(str(stored))]
+    if isinstance(stored, pd.DataFrame):
+        return [stored.to_numpy(float)]
+    if isinstance(stored, sklfo.PSISResult):
+        return stored
+    if stored is sklfo.cross_validate_lfo:
+        return [1]
+    if not hasattr(stored, "X_train_"):
+        return [stored.order, stored.n_draws]
+    draws = stored.sample_posterior()
+    parts = [stored.log_likelihood(*TEST, draws)[:5], stored.train_log_likelihood(draws)[:5]]
+    return parts + ([stored.log_prior(draws)[:5]] if hasattr(stored, "log_prior") else [])
+
+
+def store(folder):
+    for group, objects in [
+        ("core", core_objects()),
+        ("pymc", program_objects(adapters.PyMCEstimator, in_pymc)),
+        ("numpyro", program_objects(adapters.NumPyroEstimator, in_numpyro)),
+    ]:
+        entries = {name: (pickle.dumps(v), numbers(v).tolist()) for name, v in objects.items()}
+        Path(folder, f"{group}.pickle").write_bytes(pickle.dumps(entries))
+
+
+if __name__ == "__main__":
+    import stored  # so that the model functions are stored under this module's name
+
+    stored.store(sys.argv[1])

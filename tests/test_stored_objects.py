@@ -1,0 +1,74 @@
+"""What users stored with earlier releases opens, and gives the numbers that it gave then."""
+
+import inspect
+import pickle
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from stored import TEST, TIME, Y, numbers
+
+import sklfo
+from sklfo import adapters, compare, cross_validate_lfo, models
+
+DATA = Path(__file__).parent / "data"
+STORED = {
+    f"{path.parent.name}/{path.stem}/{name}": entry
+    for path in sorted(DATA.glob("format_*/*.pickle"))
+    for name, entry in pickle.loads(path.read_bytes()).items()
+}
+
+
+@pytest.mark.parametrize("key", STORED)
+def test_opens_with_the_same_numbers(key):
+    _, group, name = key.split("/")
+    if group != "core":
+        pytest.importorskip(group)
+    if name in ("comparison", "LFOSearchCV") and pd.__version__ < "3":
+        pytest.skip("it holds objects of pandas 3")
+    content, expected = STORED[key]
+    opened = pickle.loads(content)
+    assert_allclose(numbers(opened), expected, rtol=1e-7, atol=1e-9)
+    assert_allclose(numbers(pickle.loads(pickle.dumps(opened))), expected, rtol=1e-7, atol=1e-9)
+    assert repr(opened)
+    if hasattr(opened, "get_params"):
+        assert clone(opened).get_params().keys() == opened.get_params().keys()
+
+
+def test_stored_objects_go_on_working():
+    def opened(name):
+        return pickle.loads(STORED[f"format_1/core/{name}"][0])
+
+    old, cv = opened("LFOResult"), opened("LeaveFutureOut")
+    dated = pd.Series(Y, pd.period_range("2001-01", periods=len(Y), freq="M"))
+    new = cross_validate_lfo(opened("BayesianAR"), TIME, dated, cv=cv)
+    assert abs(compare({"old": old, "new": new})["elpd_diff"].min()) < 4 * 2**0.5 * old.mcse
+    assert f"{old.elpd:.2f}" in old._repr_html_()
+    assert opened("matched scorer")(opened("BayesianTrend"), *TEST) < 0
+
+
+def test_every_public_class_of_format_1_is_stored():
+    content = b"".join(entry[0] for key, entry in STORED.items() if key.startswith("format_1"))
+    public = {
+        name
+        for package in (sklfo, models, adapters)
+        for name in package.__all__
+        if inspect.isclass(getattr(package, name))
+    }
+    added_since = set()
+    assert {name for name in public if name.encode() not in content} == added_since
+
+
+def test_a_bundle_with_time_zones():
+    stored = pickle.loads((DATA / "format_1.pickle").read_bytes())
+    result = stored["result"]
+    assert result.pointwise[["elpd", "crps"]].sum().to_dict() == pytest.approx(stored["totals"])
+    assert f"{result.elpd:.2f}" in str(result) and len(result.by_lead) == 2
+    assert str(result.forecasts["time"].dt.tz) == "Europe/Berlin"
+    assert compare({"one": result, "other": result})["weight"].tolist() == [0.5, 0.5]
+    assert stored["splitter"].get_n_splits([0] * 70) == 1
+    for model, prediction in zip(stored["models"], stored["predictions"], strict=True):
+        assert model.predict(stored["X"]) == pytest.approx(prediction)
+    assert stored["scorer"](stored["models"][0], stored["X"], [0.0, 0.0]) < 0
