@@ -7,8 +7,8 @@ Nothing needs to inherit from these. Annotate with them, and mypy checks your es
 ``Draws`` is whatever ``sample_posterior`` returns. sklfo only hands it back.
 """
 
-from collections.abc import Collection
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,10 +17,12 @@ __all__ = [
     "BayesianEstimator",
     "Declarations",
     "SupportsMoves",
+    "SupportsNamedParameters",
     "SupportsPredictiveDraws",
     "SupportsRewind",
     "SupportsSimulatedLags",
     "SupportsTrainingLikelihood",
+    "SupportsWholeSeries",
 ]
 
 Draws = TypeVar("Draws")
@@ -92,6 +94,26 @@ class SupportsMoves(SupportsTrainingLikelihood[Draws], Protocol[Draws]):
         """Log prior density of unconstrained points, with the Jacobian, up to a constant."""
 
 
+@runtime_checkable
+class SupportsNamedParameters(BayesianEstimator[Draws], Protocol[Draws]):
+    """Unlocks ``track_parameters``."""
+
+    def named_parameters(self, draws: Draws, /) -> Mapping[str, ArrayLike]:
+        """Each parameter's draws, on the first axis, in units that are the same at every fit."""
+
+
+@runtime_checkable
+class SupportsWholeSeries(BayesianEstimator[Draws], Protocol[Draws]):
+    """For an estimator that is built or compiled once, on all rows."""
+
+    def for_series(self, X: Any, y: Any, /, *, first_row: int) -> Self:
+        """A copy that will be fitted on rows of this series, from ``first_row`` on.
+
+        It is called before any fit, so it is the place to refuse a model, and again for each
+        fit. No value of ``y`` may affect the density of an earlier row.
+        """
+
+
 class Declarations:
     """Facts that an estimator may declare, with the values that hold if it does not.
 
@@ -107,6 +129,15 @@ class Declarations:
     reweighting_obstacle: str | None = None
     #: Which of ``"X"`` and ``"y"`` change the model if they are rescaled.
     depends_on_units: Collection[str] = ()
+    #: Why it cannot forecast past lead 1 or across a gap. The text is raised as an error.
+    multistep_obstacle: str | None = None
+    #: Why its draws can only be carried forward, unmoved, as when they hold latent states.
+    forward_only_reason: str | None = None
+    #: Whether rows bring other data, which inform the posterior but are not scored. Both
+    #: likelihood methods must then add those terms when given ``side_terms=True``.
+    has_side_terms: bool = False
+    #: Facts about the model for the result's ``notes``.
+    notes_: Sequence[str] = ()
     #: The draws' effective share.
     r_eff_: float | None = None
     #: How many chains lie end to end in the draws.

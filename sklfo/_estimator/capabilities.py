@@ -18,6 +18,7 @@ _SIGNATURES = {
     "unconstrain_draws": "unconstrain_draws(draws)",
     "constrain_draws": "constrain_draws(points)",
     "log_prior": "log_prior(points)",
+    "named_parameters": "named_parameters(draws)",
 }
 REQUIRED = ("fit", "sample_posterior", "log_likelihood")
 MOVES = ("unconstrain_draws", "constrain_draws", "log_prior", "train_log_likelihood")
@@ -25,7 +26,9 @@ MOVES = ("unconstrain_draws", "constrain_draws", "log_prior", "train_log_likelih
 
 class Estimator(
     protocol.SupportsMoves[Any],
+    protocol.SupportsNamedParameters[Any],
     protocol.SupportsPredictiveDraws[Any],
+    protocol.SupportsWholeSeries[Any],
     protocol.SupportsSimulatedLags[Any],
     Protocol,
 ):
@@ -71,6 +74,10 @@ class Capabilities(_Declared):
                 f"{'it' if len(missing) == 1 else 'them'} as docs/own-model.md describes"
                 f"{alternative}."
             )
+
+    @property
+    def movable(self) -> bool:
+        return self.has(*MOVES) and not self.forward_only_reason
 
     @property
     def n_draws(self) -> int | None:

@@ -38,6 +38,7 @@ class Posterior:
         self.first, self.origin, self.reach = first, origin, reach
         self.estimator = model.estimator
         self.capabilities = Capabilities(model.estimator)
+        self.has_side_terms = bool(self.capabilities.has_side_terms)
         self.n_draws: int | None = None
         self._future = Future(model, series, series.rows(origin, reach))
         self._has_start = self.capabilities.takes("log_likelihood", "start")
@@ -49,7 +50,7 @@ class Posterior:
         return moved
 
     def steps(self, start: int, stop: int) -> np.ndarray:
-        """Shape ``(stop - start, n_draws)``: each step given all the steps before it."""
+        """Shape ``(stop - start, n_draws)``: each step given the ones before, side terms too."""
         rows = self.series.rows(start, stop)
         split = min(max(self._future.first_row, rows.start), rows.stop)
         parts = []
@@ -74,6 +75,8 @@ class Posterior:
 
     def block(self, origin: int, start: int, stop: int) -> np.ndarray:
         """Joint log likelihood of steps ``start`` to ``stop``, given those before ``origin``."""
+        if self.has_side_terms:
+            return self._of_y_alone.block(origin, start, stop)
         known, first, end = self._row_offsets(origin, start, stop)
         if known == first or first == end or self.independent:
             return self.total(start, stop)
@@ -154,6 +157,16 @@ class Posterior:
         return not (self.capabilities.detects_gaps_ or self.independent)
 
     @cached_property
+    def _of_y_alone(self) -> "Posterior":
+        alone = self.with_draws(self.draws)
+        alone.has_side_terms = False
+        return alone
+
+    @property
+    def _keywords(self) -> dict[str, bool]:
+        return {"side_terms": True} if self.has_side_terms else {}
+
+    @cached_property
     def _nearest_row(self) -> np.ndarray:
         """The log likelihood of the next row that has a value, or else of the last one."""
         offset = self._future.first_row
@@ -183,9 +196,13 @@ class Posterior:
         """The last given rows, which are rows ``start`` to ``stop`` of the future."""
         skipped = len(y) - (stop - start)
         if self._has_start:
-            output = self.estimator.log_likelihood(X, y, self.draws, start=skipped)
+            output = self.estimator.log_likelihood(
+                X, y, self.draws, start=skipped, **self._keywords
+            )
         else:
-            output = np.asarray(self.estimator.log_likelihood(copy_table(X), y.copy(), self.draws))
+            output = np.asarray(
+                self.estimator.log_likelihood(copy_table(X), y.copy(), self.draws, **self._keywords)
+            )
             if output.shape[1:2] == (len(y),):
                 output = output[:, skipped:]
         offset = self._future.first_row
@@ -198,7 +215,9 @@ class Posterior:
         start, stop = rows.start - offset, rows.stop - offset
         if self.capabilities.takes("train_log_likelihood", "start", "stop"):
             values = self._checked(
-                method(self.draws, start=start, stop=stop), "train_log_likelihood", rows
+                method(self.draws, start=start, stop=stop, **self._keywords),
+                "train_log_likelihood",
+                rows,
             )
         else:
             values = self._kept_training[start:stop]
@@ -213,7 +232,7 @@ class Posterior:
         require_room(
             n_draws, rows.stop - rows.start, "train_log_likelihood", "the keywords start and stop"
         )
-        output = self.estimator.train_log_likelihood(self.draws)
+        output = self.estimator.train_log_likelihood(self.draws, **self._keywords)
         return np.ascontiguousarray(self._checked(output, "train_log_likelihood", rows))
 
     def _checked(self, output: Any, method: str, rows: slice) -> np.ndarray:
@@ -225,5 +244,5 @@ class Posterior:
         rows = self.series.rows(self.first, origin)
         model = replace(self.model, estimator=self.estimator.rewind(rows.stop - rows.start))
         rewound = Posterior(model, self.draws, self.series, self.first, origin, reach)
-        rewound.n_draws = self.count_draws()
+        rewound.n_draws, rewound.has_side_terms = self.count_draws(), self.has_side_terms
         return rewound

@@ -52,7 +52,7 @@ def require_stable_transforms(estimator: Any, series: TimeSeries, spans: Sequenc
     """Fit the transforms alone on each span of rows, and compare what they make of the series."""
     if not _has_transforms(estimator):
         return
-    fits = [_fit_transforms(estimator, series, rows) for rows in spans]
+    fits = [fit_transforms(estimator, series, rows) for rows in spans]
     X, values = _probe(series)
     for later in fits[1:]:
         for first, second in [(fits[0], later), (later, fits[0])]:
@@ -68,7 +68,7 @@ def require_stable_on_new_rows(fitted: Any, series: TimeSeries) -> None:
     model, (X, values) = Unwrapped.of(fitted), _probe(series)
     _require_rowwise(model, X)
     try:
-        refitted = _fit_transforms(fitted, series, series.rows(0, series.n_steps))
+        refitted = fit_transforms(fitted, series, series.rows(0, series.n_steps))
     except ValueError:  # the block is too short to fit them on, so it can show nothing
         return
     _require_same_space(model, refitted, X, values)
@@ -83,7 +83,7 @@ def _has_transforms(estimator: Any) -> bool:
     )
 
 
-def _fit_transforms(estimator: Any, series: TimeSeries, rows: slice) -> Unwrapped:
+def fit_transforms(estimator: Any, series: TimeSeries, rows: slice) -> Unwrapped:
     X, y = copy_table(take_rows(series.X, rows)), series.values[rows].copy()
     features, targets = [], []
     *wrappers, final = layers(clone(estimator))

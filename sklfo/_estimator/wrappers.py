@@ -1,5 +1,6 @@
 """Seeing through pipelines and target transforms to the Bayesian estimator inside."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +30,21 @@ def layers(estimator: Any, *, fitted: bool = False) -> Iterator[Any]:
 
 def final_estimator(estimator: Any, *, fitted: bool = False) -> Any:
     return list(layers(estimator, fitted=fitted))[-1]
+
+
+def with_final_estimator(estimator: Any, final: Any) -> Any:
+    """Shallow copies of the wrappers, fitted or not, around another Bayesian estimator."""
+    outer = copy.copy(estimator)
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        outer.steps = [*estimator.steps[:-1], (name, with_final_estimator(last, final))]
+        return outer
+    if not isinstance(estimator, TransformedTargetRegressor | Refittable):
+        return final
+    inner = "estimator" if isinstance(estimator, Refittable) else "regressor"
+    for name in {inner, f"{inner}_"} & set(vars(estimator)):
+        setattr(outer, name, with_final_estimator(getattr(estimator, name), final))
+    return outer
 
 
 def capabilities_of(estimator: Any) -> Capabilities:

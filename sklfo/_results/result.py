@@ -1,7 +1,7 @@
 """The outcome of a cross-validation."""
 
 import html
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from sklfo._numerics.psis import reliable_k
 from sklfo._results import export
 from sklfo._results.storage import pack, unpack
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,6 +42,10 @@ class LFOResult:
         The warnings of each fit that gave any, by origin.
     warnings : list of str
         Everything that the run warned of.
+    notes : list of str
+        What the estimator says of how its model was read. These are no cause for doubt.
+    skipped : dict
+        Under ``on_error="skip"``, the series that were left out, each with the reason.
     leadwise : DataFrame or None
         The metrics other than ``elpd``, indexed by origin and lead.
     forecasts : DataFrame or None
@@ -71,6 +75,8 @@ class LFOResult:
     n_draws: int
     fit_warnings: dict[Any, list[str]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    skipped: dict[Any, str] = field(default_factory=dict)
     leadwise: pd.DataFrame | None = None
     forecasts: pd.DataFrame | None = None
     by_series: dict[Any, "LFOResult"] | None = None
@@ -168,6 +174,7 @@ class LFOResult:
             )
         if self.method == "backward":
             rows.append(("note", "backward PSIS runs high, by more than the MCSE"))
+        rows += [("note", note) for note in self.notes]
         if not self.reliable:
             rows.append(("reliable", "no"))
         return rows + [("warning", message) for message in self.warnings]
@@ -183,4 +190,7 @@ class LFOResult:
             raise ValueError(
                 f"This result is stored in format {version}. Upgrade sklfo to open it."
             )
+        for one in fields(self):  # a field that is newer than the stored format has its default
+            if one.default_factory is not MISSING:
+                vars(self)[one.name] = one.default_factory()
         vars(self).update(state["others"], **{n: unpack(v) for n, v in state["frames"].items()})

@@ -60,6 +60,7 @@ def assemble(found: Sweep, series: TimeSeries, plan: Plan, step: int) -> LFOResu
         fit_origins=[fit.origin for fit in found.fits],
         fit_warnings={fit.origin: fit.warnings for fit in found.fits if fit.warnings},
         warnings=[problem.message for problem in problems],
+        notes=list(dict.fromkeys(note for fit in found.fits for note in fit.notes)),
         leadwise=_leadwise(measured, names, plan) if measured else None,
         forecasts=_forecasts(measured, series) if measured and plan.metrics.from_draws else None,
         method=plan.method,
@@ -112,6 +113,7 @@ def combine(parts: dict[Any, LFOResult]) -> LFOResult:
             for origin, messages in part.fit_warnings.items()
         },
         warnings=_series_warnings(parts),
+        notes=list(dict.fromkeys(note for part in results for note in part.notes)),
         leadwise=stacked("leadwise"),
         forecasts=forecasts,
         audit=stacked("audit"),

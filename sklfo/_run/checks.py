@@ -17,6 +17,10 @@ USE_EXACT = "; or use method='exact'"
 def check_capabilities(estimator: Any, plan: Plan) -> None:
     """Refuse, before any fit, a plan that this estimator cannot carry out rightly."""
     able = capabilities_of(estimator)
+    if able.multistep_obstacle and plan.looks_past_lead_one:
+        raise ValueError(able.multistep_obstacle)
+    if able.forward_only_reason:
+        _require_plain_forward(able.forward_only_reason, plan)
     if plan.metrics.from_draws:
         able.require(f"The metric {plan.metrics.from_draws[0]!r}", "sample_predictive")
     if "elpd_simulated" in plan.metrics.functions:
@@ -48,6 +52,16 @@ def check_capabilities(estimator: Any, plan: Plan) -> None:
         if simulates or (plan.hides_steps and dependent is not False):
             purpose = f"method={plan.method!r} with forecast metrics or a gap"
             able.require(purpose, "rewind", alternative=USE_EXACT)
+
+
+def _require_plain_forward(reason: str, plan: Plan) -> None:
+    for asked, choice, mend in [
+        (plan.method not in ("forward", "exact"), f"method={plan.method!r}", "Use 'forward'"),
+        (plan.moment_match, "moment_match=True", "Leave it out"),
+        (plan.slides, "max_train_size", "Leave it out"),
+    ]:
+        if asked:
+            raise ValueError(f"{choice} cannot be right here: {reason}. {mend}.")
 
 
 def check_against_data(estimator: Any, series: TimeSeries, plan: Plan) -> None:

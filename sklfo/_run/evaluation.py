@@ -9,6 +9,7 @@ import numpy as np
 
 from sklfo._checks import check_choice, check_integer, check_threshold
 from sklfo._estimator.seeding import chosen_seed, series_seed, with_pinned_transformers
+from sklfo._estimator.whole_series import with_series_in_view
 from sklfo._estimator.wrappers import accepts_missing, require_protocol
 from sklfo._input.series import TimeSeries
 from sklfo._results.result import LFOResult
@@ -82,9 +83,12 @@ def prepare(estimator: Any, data: dict[Any, TimeSeries], settings: Settings) -> 
         try:
             series = data[name] if accepts_missing(estimator) else data[name].without_missing()
             check_against_data(estimator, series, plan)
+            first = series.rows(plan.window_start(plan.origins[0]), plan.origins[0])
+            informed = with_series_in_view(estimator, series, first)
+            check_capabilities(informed, plan)
         except ValueError as error:
             raise in_series(error, name) from None
-        fitters[name] = Fitter(estimator, series, plan, series_seed(seed, name), settings.memory)
+        fitters[name] = Fitter(informed, series, plan, series_seed(seed, name), settings.memory)
     return fitters
 
 

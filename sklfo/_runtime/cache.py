@@ -68,6 +68,8 @@ def _describe(value: Any, parents: tuple[int, ...]) -> Any:
         return describe([value.func, value.args, value.keywords])
     if isinstance(value, types.ModuleType):
         return value.__name__
+    if hasattr(type(value), "_cache_identity"):  # our adapters, which also hold compiled code
+        return describe([type(value), value._cache_identity()])
     if is_pandas(value) or is_polars(value):
         frame = to_pandas(value.to_frame() if len(value.shape) == 1 else value)
         rows = pd.util.hash_pandas_object(frame).to_numpy()

@@ -71,6 +71,9 @@ def cross_validate_loo(
     settings = Settings(cv, "exact", k_threshold, Metrics({}), False, 0, random_state, None)
     fitters = prepare(estimator, read_series(X, y, groups, series), settings)
     capabilities_of(estimator).require("Leave-one-out", "train_log_likelihood")
+    for fitter in fitters.values():
+        if reason := capabilities_of(fitter.estimator).forward_only_reason:
+            raise ValueError(f"Leave-one-out cannot be right here: {reason}.")
     parts = run_tasks(_leave_one_out, ((fitter, cv.step) for fitter in fitters.values()), n_jobs)
     result = combine(dict(zip(fitters, parts, strict=True)))
     for message in result.warnings:
@@ -88,6 +91,8 @@ def _leave_one_out(fitter: Fitter, step: int) -> LFOResult:
         log_likelihood = posterior.steps(int(steps[0]), int(steps[-1]) + 1)[::step]
         with recorded_warnings():  # too few draws are reported once, with the result
             log_weights, pareto_k, ess = psis(-log_likelihood, r_eff=posterior.r_eff)
+        if posterior.has_side_terms:
+            log_likelihood = np.array([posterior.block(i, i, i + 1) for i in steps.tolist()])
         log_joint = log_weights + log_likelihood
         elpd = logsumexp(log_joint, axis=1)
         influences = np.exp(log_joint - elpd[:, None]) - np.exp(log_weights)

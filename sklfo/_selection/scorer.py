@@ -18,6 +18,7 @@ from sklfo._estimator.history import (
 )
 from sklfo._estimator.seeding import chosen_seed
 from sklfo._estimator.stability import require_stable_on_new_rows
+from sklfo._estimator.whole_series import with_block_in_view
 from sklfo._estimator.wrappers import Unwrapped, accepts_missing, require_protocol
 from sklfo._exceptions import LFOWarning
 from sklfo._input.labels import NEEDS_LATER_ROWS
@@ -95,6 +96,9 @@ class PSISLFOScorer:
         history = find_history(estimator, block.X)
         if history is not None:
             require_new_rows(history, block.y)
+        if (informed := with_block_in_view(estimator, block)) is not estimator:
+            estimator, history = informed, find_history(informed, block.X)
+            check_capabilities(estimator, plan)
 
         fitter, fitted = self._fitter(estimator, block, history, plan)
         model = Unwrapped.of(fitted)

@@ -7,6 +7,7 @@ import joblib
 
 from sklfo._estimator.posterior import Posterior
 from sklfo._estimator.seeding import clone_for_origin
+from sklfo._estimator.whole_series import with_series_in_view
 from sklfo._estimator.wrappers import Unwrapped
 from sklfo._exceptions import FitError
 from sklfo._input.series import TimeSeries
@@ -26,6 +27,7 @@ class FitRecord:
     cause: float = float("nan")  # the Pareto k that called for it
     n_draws: int = 0
     misses_gaps: bool = False
+    notes: tuple[str, ...] = ()
 
 
 Fit = tuple[Posterior, FitRecord]
@@ -43,6 +45,7 @@ class Fitter:
         rows = self.series.rows(self.plan.window_start(origin), origin)
         X, y = take_rows(self.series.X, rows), take_rows(self.series.y, rows)
         estimator = clone_for_origin(self.estimator, self.seed, origin)
+        estimator = with_series_in_view(estimator, self.series, rows)
 
         def compute() -> tuple[Unwrapped, Any, list[str]]:
             try:
@@ -65,4 +68,6 @@ class Fitter:
     ) -> Fit:
         first = self.plan.window_start(origin)
         posterior = Posterior(model, draws, self.series, first, origin, reach)
-        return posterior, FitRecord(origin, warnings, posterior.capabilities.model_form_)
+        declared = posterior.capabilities
+        record = FitRecord(origin, warnings, declared.model_form_, notes=tuple(declared.notes_))
+        return posterior, record

@@ -48,3 +48,8 @@ class Plan:
     @property
     def hides_steps(self) -> bool:
         return self.gap > 0 or (self.horizon > 1 and "elpd_marginal" in self.metrics.functions)
+
+    @property
+    def looks_past_lead_one(self) -> bool:
+        """Whether any forecast must do without the values of steps after its origin."""
+        return self.gap > 0 or (self.horizon > 1 and bool(self.metrics.functions))

@@ -15,6 +15,7 @@ class Pooled:
     def __init__(self, earlier: Posterior, later: Posterior, log_odds: np.ndarray) -> None:
         self._parts, self._log_odds = (earlier, later), log_odds
         self.series, self.origin = earlier.series, earlier.origin
+        self.has_side_terms = earlier.has_side_terms
         self.r_eff = min(earlier.r_eff, later.r_eff)
         # The earlier posterior over the mixture of the two.
         self.log_ratio = -np.logaddexp(0, log_odds)

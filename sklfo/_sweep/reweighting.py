@@ -49,8 +49,8 @@ def reweight(
     """
     low, high = min(anchor, int(origins.min())), max(anchor, int(origins.max()))
     # A ratio times its block's likelihood is the ratio one horizon later, unless steps are skipped
-    # or dropped.
-    telescopes = not (plan.gap or plan.slides)
+    # or dropped, or bring terms that are not scored.
+    telescopes = not (plan.gap or plan.slides or posterior.has_side_terms)
     if telescopes:
         high = max(high, int(origins.max()) + plan.horizon)
     path, joint, scaled = scratch.arrays(high - low + 1, len(origins), 2 * len(origins))
@@ -115,7 +115,7 @@ def _fill_with_blocks(
 ) -> None:
     """The log likelihood of each origin's block, from one call unless a gap changes it."""
     starts, stops = plan.block(origins)
-    if len(origins) == 1 or (plan.gap and not posterior.independent):
+    if len(origins) == 1 or posterior.has_side_terms or (plan.gap and not posterior.independent):
         for row, origin in enumerate(origins.tolist()):
             out[row] = posterior.block(origin, *plan.block(origin))
         return

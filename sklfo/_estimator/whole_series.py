@@ -1,0 +1,46 @@
+"""Showing all rows to an estimator that is built once on them, such as a compiled program."""
+
+from typing import Any
+
+import numpy as np
+
+from sklfo._estimator.capabilities import Capabilities
+from sklfo._estimator.stability import fit_transforms
+from sklfo._estimator.wrappers import (
+    Unwrapped,
+    capabilities_of,
+    final_estimator,
+    transformed_targets,
+    with_final_estimator,
+)
+from sklfo._input.series import TimeSeries
+from sklfo._input.tables import as_features, stack_rows
+
+
+def with_series_in_view(estimator: Any, series: TimeSeries, training: slice) -> Any:
+    """A copy that knows the whole series, as transforms fitted on ``training`` will show it."""
+    if not capabilities_of(estimator).has("for_series"):
+        return estimator
+    X, y = _as_shown(fit_transforms(estimator, series, training), series)
+    final = final_estimator(estimator).for_series(X, y, first_row=training.start)
+    return with_final_estimator(estimator, final)
+
+
+def with_block_in_view(fitted: Any, block: TimeSeries) -> Any:
+    """A copy of a fitted estimator that knows the test rows as well."""
+    if not capabilities_of(fitted).has("for_series"):
+        return fitted
+    model = Unwrapped.of(fitted)
+    kept = Capabilities(model.estimator).training_rows
+    if kept is None:
+        return fitted
+    X, y = _as_shown(model, block.without_missing())
+    whole = stack_rows(as_features(kept[0]), as_features(X)), stack_rows(kept[1], y)
+    return with_final_estimator(fitted, model.estimator.for_series(*whole, first_row=0))
+
+
+def _as_shown(model: Unwrapped, series: TimeSeries) -> tuple[Any, Any | np.ndarray]:
+    y = series.y
+    if model.target_transformers:
+        y = transformed_targets(model, series, series.rows(0, series.n_steps))[0]
+    return model.features(series.X), y
