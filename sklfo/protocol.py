@@ -106,11 +106,12 @@ class SupportsNamedParameters(BayesianEstimator[Draws], Protocol[Draws]):
 class SupportsWholeSeries(BayesianEstimator[Draws], Protocol[Draws]):
     """For an estimator that is built or compiled once, on all rows."""
 
-    def for_series(self, X: Any, y: Any, /, *, first_row: int) -> Self:
-        """A copy that will be fitted on rows of this series, from ``first_row`` on.
+    def for_series(self, X: Any, y: Any, /, *, training: slice, has_features: bool) -> Self:
+        """A copy that will be fitted on the ``training`` rows of this series.
 
         It is called before any fit, so it is the place to refuse a model, and again for each
-        fit. No value of ``y`` may affect the density of an earlier row.
+        fit. No value of ``y`` may affect the density of an earlier row. ``has_features`` is False
+        if the user passed ``X=None``.
         """
 
 
@@ -131,6 +132,12 @@ class Declarations:
     depends_on_units: Collection[str] = ()
     #: Why it cannot forecast past lead 1 or across a gap. The text is raised as an error.
     multistep_obstacle: str | None = None
+    #: Why ``sample_predictive`` cannot be used. This and the next two are raised as errors.
+    predictive_obstacle: str | None = None
+    #: Why ``sample_predictive`` cannot go past lead 1.
+    lag_obstacle: str | None = None
+    #: Why steps cannot be hidden from it, as by a gap.
+    gap_obstacle: str | None = None
     #: Why its draws can only be carried forward, unmoved, as when they hold latent states.
     forward_only_reason: str | None = None
     #: Whether rows bring other data, which inform the posterior but are not scored. Both

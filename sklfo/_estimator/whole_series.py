@@ -22,7 +22,7 @@ def with_series_in_view(estimator: Any, series: TimeSeries, training: slice) -> 
     if not capabilities_of(estimator).has("for_series"):
         return estimator
     X, y = _as_shown(fit_transforms(estimator, series, training), series)
-    final = final_estimator(estimator).for_series(X, y, first_row=training.start)
+    final = final_estimator(estimator).for_series(X, y, training=training, has_features=True)
     return with_final_estimator(estimator, final)
 
 
@@ -36,7 +36,9 @@ def with_block_in_view(fitted: Any, block: TimeSeries) -> Any:
         return fitted
     X, y = _as_shown(model, block.without_missing())
     whole = stack_rows(as_features(kept[0]), as_features(X)), stack_rows(kept[1], y)
-    return with_final_estimator(fitted, model.estimator.for_series(*whole, first_row=0))
+    training = slice(0, len(kept[1]))
+    final = model.estimator.for_series(*whole, training=training, has_features=True)
+    return with_final_estimator(fitted, final)
 
 
 def _as_shown(model: Unwrapped, series: TimeSeries) -> tuple[Any, Any | np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sklfo._checks import import_extra
 from sklfo.adapters._compiled import Density
-from sklfo.adapters._program import ProgramAdapter, Shapes
+from sklfo.adapters._program_old import ProgramAdapter, Shapes
 
 
 class NumPyroEstimator(ProgramAdapter):

@@ -1,0 +1,1 @@
+"""What the PyMC and NumPyro adapters share: reading a model, and serving it as an estimator."""

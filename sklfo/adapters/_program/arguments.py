@@ -1,0 +1,123 @@
+"""Passing X and y to a model function."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklfo._input.tables import copy_table, take_rows, to_pandas
+
+Convert = Callable[[np.ndarray], Any]
+WRAP = "To pass them otherwise, wrap the function: lambda X, y: model(...)."
+
+
+@dataclass(frozen=True)
+class Rows:
+    X: Any
+    y: np.ndarray
+    y_name: Any = None
+    y_index: pd.Index | None = None
+    has_features: bool = True  # False if X only stands in for None
+
+    def take(self, rows: slice | np.ndarray) -> "Rows":
+        index = None if self.y_index is None else self.y_index[rows]
+        return replace(self, X=take_rows(self.X, rows), y=self.y[rows], y_index=index)
+
+
+@dataclass(frozen=True)
+class Call:
+    """A model function with its data. Calling it runs the function."""
+
+    function: Callable[..., Any]
+    rows: Rows
+    target: str
+    features: str | None
+    columns: tuple[str, ...]
+    form: str = "arrays"  # or "pandas", or "table" for one frame that holds X and y
+    convert: Convert | None = None  # to the library's own arrays
+
+    def __call__(self, y: Any = None) -> Any:
+        """``y`` replaces the real one as it is, so it may be symbolic."""
+        return self.function(**self._arguments() | ({} if y is None else {self.target: y}))
+
+    def on(self, rows: Rows) -> "Call":
+        return replace(self, rows=rows)
+
+    def with_y(self, y: np.ndarray) -> "Call":
+        return self.on(replace(self.rows, y=y))
+
+    def describe(self) -> str:
+        sources = {name: f"column {name!r} of X" for name in self.columns}
+        sources |= {self.features: "X"} if self.features else {}
+        sources[self.target] = "X and y" if self.form == "table" else "y"
+        return "; ".join(
+            f"{name} got {sources[name]} ({type(value).__name__} of shape {value.shape})"
+            for name, value in self._arguments().items()
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        X, y = copy_table(self.rows.X), self.rows.y.copy()  # the function may work in place
+        if self.form == "table":
+            return {self.target: to_pandas(X).assign(**{self.rows.y_name: y})}
+        arguments = {name: self._vector(to_pandas(X)[name]) for name in self.columns}
+        if self.features is not None and self.features != "X" and X.shape[1] == 1:
+            arguments[self.features] = self._vector(to_pandas(X).iloc[:, 0])
+        elif self.features is not None:
+            arguments[self.features] = self._converted(X) if self.convert else X
+        if self.form == "arrays":
+            return arguments | {self.target: self._converted(y)}
+        index = to_pandas(X).index if self.rows.y_index is None else self.rows.y_index
+        labelled = pd.Series(y, index, name=self.rows.y_name) if y.ndim == 1 else None
+        return arguments | {self.target: pd.DataFrame(y, index) if labelled is None else labelled}
+
+    def _vector(self, column: pd.Series) -> Any:
+        return column if self.form == "pandas" else self._converted(column.to_numpy(copy=True))
+
+    def _converted(self, values: Any) -> Any:
+        array = np.asarray(values)
+        return self.convert(array) if self.convert and array.dtype.kind in "biuf" else values
+
+
+def possible_calls(
+    function: Callable[..., Any], rows: Rows, convert: Convert | None
+) -> Iterator[Call]:
+    """The usual way to call it, then others to try if that raises."""
+    parameters = inspect.signature(function).parameters
+    named = [n for n, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    required = [n for n in named if parameters[n].default is inspect.Parameter.empty]
+    optional = [n for n in named if parameters[n].default is None]
+    in_X = list(getattr(rows.X, "columns", ()))
+    columns = tuple(n for n in named if n in in_X and n not in ("y", rows.y_name))
+    free = [n for n in (*required, *optional) if n not in columns]
+
+    by_name = [n for n in ("y", rows.y_name) if isinstance(n, str) and n in named]
+    calls = []
+    for target in by_name[:1] or free[:2][::-1]:
+        unfilled = [n for n in free if n in required and n != target]
+        wants_X = [
+            n
+            for n in free
+            if n == "X" or (rows.has_features and not columns and _is_for_X(n, target, named))
+        ]
+        if len(unfilled) < 2:
+            features = next((n for n in (*unfilled, *wants_X) if n != target), None)
+            calls.append(Call(function, rows, target, features, columns))
+    if not calls:
+        raise TypeError(
+            f"Cannot tell how to pass X and y to a model function with parameters {named}. "
+            "Wrap it: lambda X, y: model(...)."
+        )
+    for call in calls:
+        yield call
+        if convert is not None:
+            yield replace(call, convert=convert)
+        yield replace(call, form="pandas")
+        if call.features is None and not columns and isinstance(rows.y_name, str):
+            yield replace(call, form="table")
+
+
+def _is_for_X(name: str, target: str, order: list[str]) -> bool:
+    return name == "x" or order.index(name) < order.index(target)

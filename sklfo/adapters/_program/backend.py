@@ -1,0 +1,143 @@
+"""What a probabilistic programming library must supply.
+
+A model is built once, on all rows. Its log density is a sum of *terms*, one for each observed
+variable or potential, and of the priors. A fit switches off the entries of later rows.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+Shapes = dict[str, tuple[int, ...]]
+Arrays = dict[str, np.ndarray]
+
+
+class Term(NamedTuple):
+    """An observed variable or a potential, at one point.
+
+    ``log_density`` is as finely divided as it can be: a final sum is left undone, and a joint
+    density is split into each entry given the earlier ones. One invalid entry spoils no other.
+    """
+
+    log_density: np.ndarray
+    observed: np.ndarray | None = None  # None for a potential
+    discrete: bool = False
+    hides_rows: bool = False  # it adds up long arrays of data in a way that cannot be undone
+
+
+class Evaluation(NamedTuple):
+    terms: dict[str, Term]
+    priors: Arrays  # the log density of each parameter, by its name in the shapes
+
+
+class Entry(NamedTuple):
+    """One row's part of a term: an index on an axis or, without an axis, all of it."""
+
+    name: str
+    axis: int | None
+    position: int
+
+
+@dataclass(frozen=True)
+class Strand:
+    """Whatever has one entry for each of the last ``length`` rows.
+
+    It is one array with a time axis or, if ``axis`` is None, one named array per row.
+    """
+
+    names: tuple[str, ...]
+    axis: int | None
+    length: int
+
+    def gather(self, arrays: Arrays, n_leading: int = 0) -> np.ndarray:
+        """Shape ``(*leading, length, -1)``."""
+        if self.axis is None:
+            values = np.stack([arrays[name] for name in self.names], axis=n_leading)
+        else:
+            values = np.moveaxis(arrays[self.names[0]], n_leading + self.axis, n_leading)
+        return values.reshape(*values.shape[: n_leading + 1], -1)
+
+    def entry(self, row: int, n_rows: int) -> Entry:
+        position = row - (n_rows - self.length)
+        return Entry(self.names[position if self.axis is None else 0], self.axis, position)
+
+    def rows(self, shapes: Shapes, n_rows: int) -> Arrays:
+        """The row of every entry, in arrays that broadcast to the named ones."""
+        rows = np.arange(n_rows - self.length, n_rows)
+        if self.axis is None:
+            return {name: np.asarray(row) for name, row in zip(self.names, rows, strict=True)}
+        trailing = len(shapes[self.names[0]]) - self.axis - 1
+        return {self.names[0]: rows.reshape(-1, *[1] * trailing)}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a model lines up with its ``n_rows`` rows."""
+
+    n_rows: int
+    rows: Arrays  # for each term that a fit must mask, the row of each entry of its log density
+    target: tuple[Strand, ...]  # those terms that are scored
+    side: tuple[Strand, ...] = ()  # and those that only inform the posterior
+    growing: tuple[str, ...] = ()  # parameters that grow with the series
+    states: tuple[Strand, ...] = ()  # those of them that have one entry per row
+
+
+@dataclass(frozen=True)
+class Sampling:
+    n_chains: int
+    length: int  # of each chain, after warm-up
+    n_warmup: int
+    options: dict[str, Any] = field(default_factory=dict)  # the library's own
+
+
+class Chains(NamedTuple):
+    values: Arrays  # unconstrained, of shape (n_chains, length, ...)
+    n_divergent: int
+
+
+class Program(Protocol):
+    """A model that compiles each of its functions once, on first use.
+
+    ``points`` are unconstrained values of every parameter, with the draws on the first axis.
+    """
+
+    def sample(self, rows: range, sampling: Sampling, seed: int) -> Chains:
+        """Sample with the entries of all other rows switched off."""
+
+    def log_densities(self, points: Arrays) -> tuple[Arrays, np.ndarray]:
+        """The entries of each term in ``Layout.rows``, and the sum of all else with Jacobians."""
+
+    def draw(
+        self, points: Arrays, entry: Entry, seed: int, y: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One entry of an observed variable for each draw, given the rows before it.
+
+        Returns what was drawn, and the value that the model observes there. ``y`` gives each
+        draw its own series, as the model function takes it or as a built model observes it.
+        """
+
+    def lag_obstacle(self) -> str | None:
+        """Why :meth:`draw` cannot take ``y``, or would still see the real one; None if it can."""
+
+    def constrained(self, points: Arrays) -> Arrays:
+        """The parameters as the user named them."""
+
+
+class Build(Protocol):
+    """The user's model on one set of rows. Several are made to probe it, so none is compiled."""
+
+    @property
+    def shapes(self) -> Shapes:
+        """Of the unconstrained parameters."""
+
+    def typical_point(self) -> Arrays:
+        """Unconstrained values near which the density is likely to be finite."""
+
+    def evaluate(self, point: Arrays) -> Evaluation: ...
+
+    def compile(self, layout: Layout) -> Program: ...
+
+
+class Refusal(ValueError):
+    """The model ran, but cannot be scored. Unlike other errors, it is not blamed on arguments."""

@@ -1,0 +1,183 @@
+"""Reading a model function."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sklfo._checks import listed
+from sklfo.adapters._program import target as targets
+from sklfo.adapters._program.arguments import WRAP, Call
+from sklfo.adapters._program.backend import Build, Evaluation, Layout, Refusal, Shapes, Strand
+from sklfo.adapters._program.layouts import density_shapes, lay_out, side_note
+from sklfo.adapters._program.prefixes import SIDE, TARGET, PrefixProgram
+from sklfo.adapters._program.probes import Probe, differ
+from sklfo.adapters._program.reading import Reading
+from sklfo.adapters._program.strands import strands_by_growth, strands_by_length
+from sklfo.adapters._program.target import Match
+
+CONSTANTS = (
+    "The model takes constants from X or from the length of the series. They were computed once, "
+    "from all rows."
+)
+
+
+def read_function(
+    calls: Iterable[Call], make_build: Callable[[Call], Build], named: Sequence[str], n_known: int
+) -> Reading:
+    """Use the first call that runs. No fit will have fewer than ``n_known`` rows."""
+    errors: list[tuple[Call, Exception]] = []
+    for call in calls:
+        try:
+            probe = Probe(call, make_build)
+        except (Refusal, ImportError):
+            raise
+        except Exception as error:
+            errors.append((call, error))
+            continue
+        try:
+            return _Reader(probe, named, n_known).read()
+        except Refusal as refusal:
+            if not errors:
+                raise
+            raise Refusal(f"{refusal} Of its parameters, {call.describe()}.") from errors[0][1]
+    call, cause = errors[0]
+    raise ValueError(
+        f"The model function raised {type(cause).__name__}: {cause}\nOf its parameters, "
+        f"{call.describe()}. {WRAP}"
+    ) from cause
+
+
+class _Reader:
+    def __init__(self, probe: Probe, named: Sequence[str], n_known: int) -> None:
+        self.probe, self.named, self.n_known = probe, named, n_known
+        self.y, self.terms, self.n_rows = probe.y, probe.evaluation.terms, len(probe.y)
+        self.n_short = min(max(n_known, self.n_rows // 2), self.n_rows - 1)
+        self.short = probe.on_first(self.n_short)
+        self.growing: Sequence[str] = ()
+
+    def read(self) -> Reading:
+        probe, n_rows = self.probe, self.n_rows
+        targets.require_known(self.named, self.terms)
+        strands, unruly = self._growth(
+            density_shapes(self.terms), density_shapes(self.short[1].terms) if self.short else None
+        )
+        states, irregular = self._growth(
+            probe.build.shapes, self.short[0].shapes if self.short else None
+        )
+        self.growing = (*(name for strand in states for name in strand.names), *irregular)
+        unruly += [name for name in self._changing_totals(strands) if name not in unruly]
+        if unruly:
+            return self._read_by_prefixes(strands, unruly)
+
+        self._require_no_look_ahead(strands)
+        matches = self._matches(strands)
+        layout = lay_out(n_rows, self.terms, strands, matches, self.growing, states)
+        notes = side_note(layout) + ([CONSTANTS] if self._changed_constant(strands) else [])
+        program, dependent = probe.build.compile(layout), probe.has_memory(strands)
+        return Reading(
+            program, layout, probe.build.shapes, matches, self.y, dependent=dependent, notes=notes
+        )
+
+    def _growth(self, full: Shapes, short: Shapes | None) -> tuple[list[Strand], list[str]]:
+        if short is None:  # the function takes one length only
+            return strands_by_length(full, range(self.n_rows * 3 // 4 + 1, self.n_rows + 1)), []
+        return strands_by_growth(full, short, self.n_rows - self.n_short)
+
+    def _changing_totals(self, strands: Sequence[Strand]) -> list[str]:
+        """Terms that take in more data with more rows, although their shape stays."""
+        in_strands = {name for strand in strands for name in strand.names}
+        return [
+            name
+            for name, term in (self.short[1].terms if self.short else {}).items()
+            if name in self.terms and name not in in_strands
+            if (
+                differ(term.log_density, self.terms[name].log_density)
+                if term.observed is None
+                else differ(term.observed, self.terms[name].observed)
+            )
+        ]
+
+    def _changed_constant(self, strands: Sequence[Strand], skip: Sequence[str] = ()) -> str | None:
+        if self.short is None:
+            return None
+        return self.probe.first_change(
+            self.short[1], strands, range(self.n_short), [*skip, *self.growing]
+        )
+
+    def _require_no_look_ahead(self, strands: Sequence[Strand], skip: Sequence[str] = ()) -> None:
+        if self.n_known < self.n_rows:
+            self.probe.require_no_look_ahead(strands, self.n_known, skip)
+            return
+        # No later row is known yet, so the last one stands in for it.
+        rows = self.probe.call.rows.take(np.append(np.arange(self.n_rows), self.n_rows - 1))
+        try:
+            longer = Probe(self.probe.call.on(rows), self.probe.make_build)
+        except Exception:
+            return
+        grown, irregular = strands_by_growth(
+            density_shapes(longer.evaluation.terms), density_shapes(self.terms), 1
+        )
+        longer.require_no_look_ahead(grown, self.n_rows, [*skip, *irregular])
+
+    def _matches(self, strands: Sequence[Strand]) -> list[Match]:
+        width, found = self.y[:1].size, []
+        for strand in strands:
+            first = self.n_rows - strand.length
+            match = targets.find_match(strand, self.terms, self.y, [first])
+            is_named = bool(set(strand.names) & set(self.named))
+            if is_named and self.terms[strand.names[0]].observed is None:
+                match = targets.potential_match(strand, first, self.y)
+            found.append(match)
+        chosen = targets.choose([match for match in found if match], self.named, width)
+        if not chosen:
+            chosen = [match for strand in strands if (match := self.probe.residual_match(strand))]
+            chosen = targets.choose(chosen, self.named, width)
+        if not chosen:
+            raise targets.no_target(self.terms, self.named, self.y)
+        for match in chosen:
+            if not self.probe.responds_to_y(match.strand.names):
+                raise Refusal(
+                    f"{match.name!r} does not change with the y that the function is given, so it "
+                    f"takes its data from elsewhere. Of its parameters, "
+                    f"{self.probe.call.describe()}. {WRAP}"
+                )
+        return chosen
+
+    def _read_by_prefixes(self, strands: list[Strand], unruly: list[str]) -> Reading:
+        probe, n_rows = self.probe, self.n_rows
+        self._require_no_look_ahead(strands, skip=unruly)
+        whole = [_as_strand(name, self.probe.evaluation, n_rows) for name in unruly]
+        matches = self._matches([*strands, *whole])
+        changed = self._changed_constant(strands, skip=unruly)
+        if self.growing or changed:
+            cause = "latent variables that grow" if self.growing else "constants that change"
+            raise Refusal(
+                f"{unruly[0]!r} changes with the rows but has no entry for each, so the model must "
+                f"be built anew at every length. That is wrong for {cause} with the rows, as in "
+                f"{(*self.growing, changed)[0]!r}. Give {unruly[0]!r} one log density per row."
+            )
+        scored = [name for match in matches for name in match.strand.names]
+        others = [n for one in (*strands, *whole) for n in one.names if n not in scored]
+        exposed = Layout(n_rows, {}, tuple(match.strand for match in matches))
+        program = PrefixProgram(
+            lambda n: probe.make_build(probe.call.on(probe.call.rows.take(slice(0, n)))),
+            range(max(self.n_known, 1), n_rows + 1),
+            {TARGET: scored, SIDE: others},
+            probe.build.compile(exposed),
+        )
+        by_row = [(Strand((role,), 0, n_rows),) for role in (TARGET, SIDE)]
+        layout = replace(exposed, target=by_row[0], side=by_row[1] if others else ())
+        notes = [
+            f"{listed([repr(name) for name in unruly])} cannot be split into rows, so the model "
+            "was compiled at every length. One log density per row would be much faster."
+        ]
+        notes += side_note(replace(layout, side=tuple(Strand((n,), 0, 0) for n in others)))
+        # Only a term with an entry for each row can be drawn from.
+        matches = [replace(m, potential=True) if m.strand in whole else m for m in matches]
+        return Reading(program, layout, probe.build.shapes, matches, self.y, notes=notes)
+
+
+def _as_strand(name: str, evaluation: Evaluation, n_rows: int) -> Strand:
+    observed = evaluation.terms[name].observed
+    return Strand((name,), 0, len(observed) if observed is not None and observed.ndim else n_rows)

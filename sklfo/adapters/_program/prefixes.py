@@ -1,0 +1,74 @@
+"""The slow way, for terms that cannot be split into rows: one program for each length."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sklfo._runtime.capture import recorded_warnings
+from sklfo.adapters._program.backend import Arrays, Build, Chains, Entry, Layout, Program, Sampling
+
+TARGET, SIDE = "target", "side"
+
+
+class PrefixProgram:
+    """A row's density is what the terms gain when the model is built with that row added."""
+
+    def __init__(
+        self,
+        build_on: Callable[[int], Build],
+        lengths: range,
+        names: dict[str, Sequence[str]],
+        whole: Program,
+    ) -> None:
+        """The model must build at every one of ``lengths``. ``names`` are the terms by role."""
+        self._build_on, self._lengths, self._names, self._whole = build_on, lengths, names, whole
+        self._programs: dict[int, Program | None] = {}
+
+    def sample(self, rows: range, sampling: Sampling, seed: int) -> Chains:
+        program = self._program(rows.stop)
+        assert program is not None and not rows.start
+        return program.sample(rows, sampling, seed)
+
+    def log_densities(self, points: Arrays) -> tuple[Arrays, np.ndarray]:
+        n_rows, n_draws = self._lengths[-1], len(next(iter(points.values())))
+        totals = {role: np.zeros((n_draws, n_rows + 1)) for role in self._names}
+        for length in range(1, n_rows + 1):
+            try:
+                program = self._program(length)
+                if program is None:
+                    continue
+                entries, prior = program.log_densities(points)
+            except Exception:
+                if length in self._lengths:
+                    raise
+                self._programs[length] = None  # too few rows: they count towards a later one
+                continue
+            for role, names in self._names.items():
+                for name in set(names) & set(entries):
+                    totals[role][:, length] += entries[name].reshape(n_draws, -1).sum(axis=1)
+        with np.errstate(invalid="ignore"):
+            return {
+                role: np.where(values[:, :-1] == -np.inf, -np.inf, np.diff(values, axis=1))
+                for role, values in totals.items()
+            }, prior
+
+    def draw(
+        self, points: Arrays, entry: Entry, seed: int, y: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._whole.draw(points, entry, seed, y)
+
+    def lag_obstacle(self) -> str | None:
+        return self._whole.lag_obstacle()
+
+    def constrained(self, points: Arrays) -> Arrays:
+        return self._whole.constrained(points)
+
+    def _program(self, length: int) -> Program | None:
+        if length not in self._programs:
+            with recorded_warnings():
+                build = self._build_on(length)
+                present = build.evaluate(build.typical_point()).terms
+            listed = (name for names in self._names.values() for name in names)
+            rows = {name: np.asarray(length - 1) for name in listed if name in present}
+            self._programs[length] = build.compile(Layout(length, rows, target=()))
+        return self._programs[length]
