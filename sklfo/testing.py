@@ -1,11 +1,13 @@
 """A check that an estimator keeps the protocol."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sklfo._estimator.capabilities import Capabilities, Estimator
 from sklfo._estimator.seeding import clone_for_origin, with_pinned_transformers
+from sklfo._estimator.whole_series import with_series_in_view
 from sklfo._estimator.wrappers import Unwrapped, require_protocol
 from sklfo._input.series import read_series
 from sklfo._input.tables import copy_table, count_rows, is_pandas, take_rows
@@ -54,10 +56,10 @@ def check_estimator(estimator: Any, X: Any, y: Any) -> None:
     train, test = slice(0, split), slice(split, None)
 
     def fitted_trial(order: np.ndarray) -> _Trial:
-        fresh = clone_for_origin(estimator, 0, 0)
-        fresh.fit(
-            copy_table(take_rows(series.X, train)), _reordered(take_rows(series.y, train), order)
-        )
+        y = _reordered(series.y, np.r_[order, split:n_rows])
+        whole = replace(series, y=y, values=series.values[np.r_[order, split:n_rows]])
+        fresh = with_series_in_view(clone_for_origin(estimator, 0, 0), whole, train)
+        fresh.fit(copy_table(take_rows(series.X, train)), take_rows(y, train).copy())
         model, target = Unwrapped.of(fresh), take_rows(series.y, test)
         if model.target_transformers:
             target = model.targets(series.values[test])[0]

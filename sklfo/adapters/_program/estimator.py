@@ -40,6 +40,7 @@ class ProgramEstimator(RegressorMixin, BaseEstimator):
     random_state: Any
     target: str | Sequence[str] | None = None
     independent_rows: bool = False
+    n_particles: int = 32
 
     _view: View | None = None
     _informed = False  # whether the view came from for_series, and so outlasts a fit or a clone

@@ -1,0 +1,75 @@
+"""A NumPyro model on one set of rows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer import init_to_feasible
+
+from sklfo.adapters._numpyro import sites
+from sklfo.adapters._numpyro.precision import in_double_precision
+from sklfo.adapters._numpyro.program import NumPyroProgram
+from sklfo.adapters._numpyro.sums import Graph
+from sklfo.adapters._program.arguments import Call
+from sklfo.adapters._program.backend import Arrays, Evaluation, Layout, Term
+
+
+@in_double_precision
+def as_jax_array(values: np.ndarray) -> Any:
+    return jnp.asarray(values)
+
+
+class NumPyroBuild:
+    @in_double_precision
+    def __init__(self, call: Call) -> None:
+        self._call, self._names, self._discrete = call, list[str](), set[str]()
+        outline = jax.eval_shape(self._outline)
+        self.shapes = {name: tuple(outline[name].shape) for name in self._order}
+        self._graph = Graph(self._densities, self.typical_point())
+        self._compiled = jax.jit(self._graph)
+
+    def typical_point(self) -> Arrays:
+        return {name: np.zeros(shape) for name, shape in self.shapes.items()}
+
+    @in_double_precision
+    def evaluate(self, point: Arrays) -> Evaluation:
+        found = jax.tree.map(np.asarray, self._compiled(point))
+        densities = found["terms"] | found["summed"]
+        terms = {
+            name: Term(densities[name], found["observed"].get(name), name in self._discrete)
+            for name in self._names
+        }
+        return Evaluation(terms, found["priors"])
+
+    def compile(self, layout: Layout) -> NumPyroProgram:
+        return NumPyroProgram(self._call, self._graph, self.shapes, layout)
+
+    def _outline(self) -> dict[str, Any]:
+        point = sites.started(self._call, init_to_feasible, 0)
+        self._order = list(point)  # JAX sorts the keys of what it returns
+        return point
+
+    def _densities(self, point: dict[str, Any]) -> dict[str, Any]:
+        kinds = ("terms", "summed", "observed", "priors", "jacobians", "constrained")
+        found: dict[str, dict[str, Any]] = {kind: {} for kind in kinds}
+        for name, site in sites.sites_at(self._call, point).items():
+            density, scale, value = sites.log_density(site), site["scale"], site["value"]
+            if name in point:
+                found["priors"][name] = sites.scaled(density, scale)
+                jacobian = sites.transform_of(site).log_abs_det_jacobian(point[name], value)
+                found["jacobians"][name] = jacobian
+                found["constrained"][name] = value
+                continue
+            self._names.append(name)
+            if sites.is_factor(site):
+                found["summed"][name] = sites.scaled(density, scale)
+                continue
+            found["terms"][name], found["observed"][name] = density, jnp.asarray(value)
+            if getattr(site["fn"].support, "is_discrete", False):
+                self._discrete.add(name)
+            if scale is not None:  # it tempers the posterior, but the score stays a density
+                self._names.append(tempering := f"{name} (its scale)")
+                finite = jnp.where(jnp.isfinite(density), density, 0)
+                found["terms"][tempering] = sites.scaled(finite, scale - 1)
+        return found

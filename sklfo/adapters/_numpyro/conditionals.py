@@ -1,0 +1,87 @@
+"""Distributions as one conditional for each entry, and as a family with plain parameters."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.scipy.linalg import solve_triangular
+
+_WRAPPERS = (dist.Independent, dist.ExpandedDistribution)
+_OPTIONS = {"self", "validate_args", "is_sparse"}
+
+
+class Family(NamedTuple):
+    """``make(*parameters)`` is the distribution. Each parameter starts with the batch's axes."""
+
+    make: Callable[..., Any]
+    parameters: list[Any]
+
+
+def batch_shape(distribution: Any, value: Any) -> tuple[int, ...]:
+    own = jnp.shape(value)[: jnp.ndim(value) - distribution.event_dim]
+    return jnp.broadcast_shapes(own, distribution.batch_shape)
+
+
+def entry_log_density(distribution: Any, value: Any) -> Any:
+    if isinstance(distribution, _WRAPPERS):
+        shape = jnp.broadcast_shapes(jnp.shape(value), distribution.shape())
+        return entry_log_density(distribution.base_dist, jnp.broadcast_to(value, shape))
+    if isinstance(distribution, dist.MaskedDistribution):
+        return distribution.log_prob(value)
+    return by_entry(distribution, value).log_prob(value)
+
+
+def is_masked(distribution: Any) -> bool:
+    while isinstance(distribution, _WRAPPERS):
+        distribution = distribution.base_dist
+    return isinstance(distribution, dist.MaskedDistribution)
+
+
+def by_entry(distribution: Any, value: Any) -> Any:
+    """The distribution of each entry of ``value`` given the earlier ones, as far as is known."""
+    while isinstance(distribution, (*_WRAPPERS, dist.MaskedDistribution)):
+        distribution = distribution.base_dist
+    value = jnp.asarray(value)
+    if isinstance(distribution, dist.GaussianRandomWalk):
+        return dist.Normal(_lagged(value, -1), jnp.expand_dims(distribution.scale, -1))
+    if type(distribution).__name__ == "GaussianStateSpace":
+        before = _lagged(value, -2, getattr(distribution, "initial_value", None))
+        mean = before @ jnp.swapaxes(distribution.transition_matrix, -1, -2)
+        return dist.MultivariateNormal(mean, scale_tril=distribution.scale_tril[..., None, :, :])
+    joint_normal = isinstance(
+        distribution, dist.MultivariateNormal | dist.LowRankMultivariateNormal
+    )
+    if joint_normal and value.ndim == 1 and not distribution.batch_shape:
+        root = distribution.scale_tril
+        shocks = solve_triangular(root, value - distribution.loc, lower=True)
+        return dist.Normal(distribution.loc + jnp.tril(root, -1) @ shocks, jnp.diagonal(root))
+    return distribution
+
+
+def as_family(distribution: Any, value: Any) -> Family | None:
+    """None for a distribution that its array arguments do not define, such as a mixture."""
+    kind, shape = type(distribution), batch_shape(distribution, value)
+    names = [name for name in inspect.signature(kind.__init__).parameters if name not in _OPTIONS]
+    if kind is dist.MultivariateNormal:
+        names = ["loc", "scale_tril"]
+    if not all(
+        name in distribution.arg_constraints and hasattr(distribution, name) for name in names
+    ):
+        return None
+    parameters = []
+    for name in names:
+        constraint, array = (
+            distribution.arg_constraints[name],
+            jnp.asarray(getattr(distribution, name)),
+        )
+        own = array.shape[array.ndim - constraint.event_dim :]
+        parameters.append(jnp.broadcast_to(array, shape + own))
+    return Family(lambda *values: kind(**dict(zip(names, values, strict=True))), parameters)
+
+
+def _lagged(value: Any, axis: int, first: Any = None) -> Any:
+    moved = jnp.moveaxis(value, axis, 0)
+    start = jnp.broadcast_to(0.0 if first is None else first, moved.shape[1:])[None]
+    return jnp.moveaxis(jnp.concatenate([start, moved[:-1]]), 0, axis)

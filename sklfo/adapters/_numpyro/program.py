@@ -1,0 +1,130 @@
+"""A NumPyro model whose sampler, densities and forecasts each compile once."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sklfo.adapters._numpyro import sites
+from sklfo.adapters._numpyro.conditionals import as_family, batch_shape, by_entry
+from sklfo.adapters._numpyro.nuts import Sampler
+from sklfo.adapters._numpyro.precision import in_double_precision
+from sklfo.adapters._numpyro.sums import Graph
+from sklfo.adapters._program.arguments import Call
+from sklfo.adapters._program.backend import Arrays, Chains, Entry, Layout, Sampling, Shapes
+
+
+class NumPyroProgram:
+    def __init__(self, call: Call, graph: Graph, shapes: Shapes, layout: Layout) -> None:
+        self._call, self._graph, self._shapes, self._layout = call, graph, shapes, layout
+        self._sampler: Sampler | None = None
+        self._drawers: dict[tuple[str, int | None], Callable[..., Any]] = {}
+        self._split_over_draws = jax.jit(jax.vmap(self._split))
+        self._constrain = jax.jit(jax.vmap(lambda point: graph(point)["constrained"]))
+
+    @in_double_precision
+    def sample(self, rows: range, sampling: Sampling, seed: int) -> Chains:
+        if self._sampler is None or repr(self._sampler.sampling) != repr(sampling):
+            self._sampler = Sampler(self._potential, self._call, self._shapes, sampling)
+        return self._sampler(rows, seed)
+
+    @in_double_precision
+    def log_densities(self, points: Arrays) -> tuple[Arrays, np.ndarray]:
+        entries, rest = jax.tree.map(np.asarray, self._split_over_draws(points))
+        # NumPyro gives NaN where a parameter is invalid, and its sampler takes that for -inf.
+        return {name: _without_nan(values) for name, values in entries.items()}, _without_nan(rest)
+
+    @in_double_precision
+    def draw(
+        self, points: Arrays, entry: Entry, seed: int, y: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if (key := (entry.name, entry.axis)) not in self._drawers:
+            self._drawers[key] = jax.jit(jax.vmap(partial(self._draw, *key), (0, 0, 0, None)))
+        n_draws = len(next(iter(points.values())))
+        keys = np.random.default_rng(seed).integers(2**32, size=(n_draws, 2), dtype=np.uint32)
+        own = None if y is None else y.astype(self._call.rows.y.dtype if self._counts else float)
+        drawn, observed = self._drawers[key](points, keys, own, entry.position)
+        return np.asarray(drawn), np.asarray(observed)
+
+    def lag_obstacle(self) -> str | None:
+        return self._lag_obstacle
+
+    @in_double_precision
+    def constrained(self, points: Arrays) -> Arrays:
+        found = self._constrain(points)
+        return {name: np.asarray(found[name]) for name in self._shapes}
+
+    def _split(self, point: Arrays) -> tuple[Arrays, Any]:
+        found = self._graph(point)
+        terms = found["terms"] | found["summed"]
+        entries = {name: terms.pop(name) for name in self._layout.rows}
+        rest = [*terms.values(), *found["priors"].values(), *found["jacobians"].values()]
+        return entries, sum(jnp.sum(values) for values in rest)
+
+    def _potential(self, point: Arrays, bounds: Any) -> Any:
+        entries, total = self._split(point)
+        for name, rows in self._layout.rows.items():
+            total += jnp.where((bounds[0] <= rows) & (rows < bounds[1]), entries[name], 0).sum()
+        return -total
+
+    def _draw(
+        self, name: str, axis: int | None, point: Arrays, key: Any, y: Any, position: Any
+    ) -> tuple[Any, Any]:
+        site = sites.sites_at(partial(self._call, y), point)[name]
+        value = jnp.asarray(site["value"])
+        if axis is None:
+            return site["fn"].sample(key), value
+
+        def taken(values: Any) -> Any:
+            return jnp.take(values, position, axis)
+
+        distribution = by_entry(site["fn"], value)
+        family = as_family(distribution, value)
+        if family is None:
+            drawn = taken(distribution.expand(batch_shape(distribution, value)).sample(key))
+        else:
+            drawn = family.make(*map(taken, family.parameters)).sample(key)
+        return drawn, taken(value)
+
+    @cached_property
+    def _target_sites(self) -> list[str]:
+        return [name for strand in self._layout.target for name in strand.names]
+
+    @cached_property
+    @in_double_precision
+    def _counts(self) -> bool:
+        found: list[bool] = []
+
+        def look(point: Arrays) -> None:
+            trace = sites.sites_at(self._call, point)
+            found.extend(trace[name]["fn"].support.is_discrete for name in self._target_sites)
+
+        jax.eval_shape(look, self._zeros)
+        return all(found)
+
+    @cached_property
+    @in_double_precision
+    def _lag_obstacle(self) -> str | None:
+        def run(point: Arrays, y: Any) -> None:
+            sites.sites_at(partial(self._call, y), point)
+
+        y = self._call.rows.y
+        try:
+            jax.eval_shape(run, self._zeros, y if self._counts else y.astype(float))
+        except Exception as error:
+            return (
+                f"The function raised {type(error).__name__} when JAX traced y. Take lags of y "
+                "by slicing or with jax.numpy, not with NumPy or pandas."
+            )
+        return None
+
+    @property
+    def _zeros(self) -> Arrays:
+        return {name: np.zeros(shape) for name, shape in self._shapes.items()}
+
+
+def _without_nan(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values), -np.inf, values)

@@ -1,0 +1,78 @@
+"""Running a NumPyro model, and reading its sample sites."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from numpyro import handlers
+
+from sklfo.adapters._numpyro.conditionals import entry_log_density
+from sklfo.adapters._program.backend import Refusal
+
+Site = dict[str, Any]
+Model = Callable[[], Any]
+
+
+def sample_sites(model: Model, value_of: Callable[[Site], Any]) -> dict[str, Site]:
+    """``value_of`` fills in each latent site."""
+
+    def substitute(site: Site) -> Any:
+        return value_of(site) if site["type"] == "sample" and not site["is_observed"] else None
+
+    trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), substitute_fn=substitute))
+    return {name: site for name, site in trace.get_trace().items() if site["type"] == "sample"}
+
+
+def sites_at(model: Model, point: dict[str, Any]) -> dict[str, Site]:
+    def value_of(site: Site) -> Any:
+        name = site["name"]
+        return transform_of(site)(point[name]) if name in point else None
+
+    return sample_sites(model, value_of)
+
+
+def started(model: Model, strategy: Callable[..., Any], key: Any) -> dict[str, Any]:
+    """The unconstrained point that one of NumPyro's initialisation strategies gives."""
+    seeded = handlers.substitute(handlers.seed(model, key), substitute_fn=strategy)
+    point = {}
+    for name, site in handlers.trace(seeded).get_trace().items():
+        if site["type"] == "sample" and not site["is_observed"]:
+            if site["fn"].support.is_discrete:
+                raise Refusal(
+                    f"The latent site {name!r} is discrete. Sum it out, as MixtureSameFamily does. "
+                    "If it is meant to observe y, pass y to its obs=."
+                )
+            point[name] = transform_of(site).inv(site["value"])
+    return point
+
+
+def transform_of(site: Site) -> Any:
+    return dist.biject_to(site["fn"].support)
+
+
+def is_factor(site: Site) -> bool:
+    distribution = site["fn"]
+    while isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution):
+        distribution = distribution.base_dist
+    return isinstance(distribution, dist.Unit)
+
+
+def log_density(site: Site) -> Any:
+    """Of each entry, without any ``handlers.scale``."""
+    if is_factor(site):
+        return site["fn"].log_prob(site["value"])
+    return entry_log_density(site["fn"], site["value"])
+
+
+def scaled(values: Any, scale: Any) -> Any:
+    if scale is None:
+        return values
+    trailing = max(jnp.ndim(values) - jnp.ndim(scale), 0) if _leads(scale, values) else 0
+    return values * jnp.reshape(scale, jnp.shape(scale) + (1,) * trailing)
+
+
+def _leads(scale: Any, values: Any) -> bool:
+    """Whether the scale is for leading axes, as it is if an event was split into entries."""
+    shape, own = jnp.shape(values), jnp.shape(scale)
+    return shape[: len(own)] == own and shape[len(shape) - len(own) :] != own

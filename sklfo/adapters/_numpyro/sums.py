@@ -1,0 +1,69 @@
+"""Undoing the sum with which a factor usually ends, so that its rows can be told apart."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+# Gives an array with the same total as some scalar, from the values of the graph's variables.
+Undone = Callable[[Callable[[Any], Any]], Any]
+_NO_OPS = {"convert_element_type", "reshape", "squeeze", "broadcast_in_dim", "copy", "copy_p"}
+
+
+class Graph:
+    """A function, traced once. Its ``"summed"`` outputs come back unsummed, if possible."""
+
+    def __init__(self, function: Callable[..., dict[str, Any]], *example: Any) -> None:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+        self._structure = jax.tree.structure(shapes)
+        self._outputs = list(traced.jaxpr.outvars)
+        self._producers = {id(out): step for step in traced.jaxpr.eqns for out in step.outvars}
+        self._kept = list(self._outputs)
+        summed = jax.tree.unflatten(self._structure, self._outputs)["summed"]
+        self._undone = {name: self._undo(variable) for name, variable in summed.items()}
+        debug_info = traced.jaxpr.debug_info._replace(result_paths=("",) * len(self._kept))
+        jaxpr = traced.jaxpr.replace(outvars=self._kept, debug_info=debug_info)
+        self._evaluate = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, traced.consts))
+
+    def __call__(self, *arguments: Any) -> dict[str, Any]:
+        values = self._evaluate(*jax.tree.leaves(arguments))
+        found = jax.tree.unflatten(self._structure, values[: len(self._outputs)])
+        by_variable = dict(zip(map(id, self._kept), values, strict=True))
+        for name, undone in self._undone.items():
+            if undone is not None:
+                found["summed"][name] = undone(lambda variable: by_variable[id(variable)])
+        return found
+
+    def _undo(self, variable: Any) -> Undone | None:
+        found = self._spread(variable)
+        return None if found is None else found[0]
+
+    def _spread(self, variable: Any) -> tuple[Undone, tuple[int, ...]] | None:
+        step = self._producers.get(id(variable))
+        if step is None or variable.aval.size != 1:
+            return None
+        name, inputs = step.primitive.name, step.invars
+        if name in ("reduce_sum", "dot_general") and inputs[0].aval.size > 1:
+            if len({one.aval.shape for one in inputs}) > 1:
+                return None
+            self._kept += inputs
+            shape = inputs[0].aval.shape
+            return lambda value: jnp.prod(jnp.stack([value(one) for one in inputs]), axis=0), shape
+        if name not in _NO_OPS | {"reduce_sum", "neg", "add", "sub", "mul", "div"}:
+            return None
+        parts = [self._spread(one) for one in inputs]
+        sums = [part for part in parts if part is not None]
+        if name in ("mul", "div"):
+            if len(sums) != 1 or (name == "div" and parts[0] is None):
+                return None
+            factor, power = inputs[parts.index(None)], 1 if name == "mul" else -1
+            self._kept.append(factor)
+            return lambda value: sums[0][0](value) * (1.0 * value(factor)) ** power, sums[0][1]
+        # A scalar beside a sum may belong to the rows or to none of them, so it cannot be shared.
+        if len(sums) < len(parts) or len({shape for _, shape in sums}) > 1:
+            return None
+        signs = {"neg": [-1], "sub": [1, -1]}.get(name, [1] * len(sums))
+        terms = list(zip(signs, sums, strict=True))
+        return lambda value: sum(sign * part(value) for sign, (part, _) in terms), sums[0][1]

@@ -1,0 +1,104 @@
+"""The checks that every adapter must pass, and series whose scores have a closed form."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+from oracles import assert_within_mcse, noise
+from scipy import stats
+from scipy.special import logsumexp
+from sklearn.base import clone
+
+from sklfo import LeaveFutureOut, cross_validate_lfo
+from sklfo.datasets import make_series
+
+N, FIRST = 48, 24
+SMALL = {"n_draws": 2000, "n_chains": 2, "n_warmup": 300, "random_state": 0}
+T = np.arange(N) / N
+Y = make_series(N, trend=(0.5, 1), ar=[0.6], random_state=0)[1]
+LAG = np.append(0, Y[:-1])
+
+
+@dataclass
+class Gaussian:
+    """``values`` ~ Normal(design @ b, noise), with b ~ Normal(0, 1), from row ``skip`` on."""
+
+    design: np.ndarray
+    values: np.ndarray = field(default_factory=lambda: Y)
+    noise: np.ndarray | float = 1.0  # a variance, or a covariance matrix
+    skip: int = 0
+
+    def evidence(self, n_rows):
+        design = np.reshape(self.design, (len(self.values), -1))
+        errors = self.noise if np.ndim(self.noise) else self.noise * np.eye(len(design))
+        rows = slice(self.skip, n_rows)
+        covariance = (design @ design.T + errors)[rows, rows]
+        return stats.multivariate_normal.logpdf(self.values[rows], cov=covariance)
+
+    def scores(self, horizon=1, first=FIRST):
+        totals = np.array([self.evidence(n) for n in range(first, len(self.values) + 1)])
+        return totals[horizon:] - totals[:-horizon]
+
+
+LINE = Gaussian(np.c_[np.ones(N), T])
+AR1 = Gaussian(LAG, skip=1)
+
+
+def score(estimator, X=T, y=Y, horizon=1, **options):
+    return cross_validate_lfo(estimator, X, y, cv=LeaveFutureOut(FIRST, horizon=horizon), **options)
+
+
+def assert_scores(result, exact):
+    """The total and every origin are within Monte Carlo error."""
+    assert_within_mcse(result, exact)
+    assert np.abs(result.pointwise["elpd"] - exact).max() < 4 * result.mcse
+
+
+def assert_sound(estimator, exact, X=T, y=Y, *, rebuilt=None, **options):
+    """It gives the exact scores, and no earlier score changes when the last values of y do.
+
+    For a built model, ``rebuilt(y)`` gives the estimator for other values.
+    """
+    result = score(estimator, X, y, **options)
+    assert_scores(result, exact)
+    changed = y.copy()
+    changed[-6:] = np.asarray(y)[:6] + (1 if y.dtype.kind == "i" else 0.5)
+    other = score(rebuilt(changed) if rebuilt else clone(estimator), X, changed, **options)
+    earlier = slice(0, N - 6 - result.horizon)
+    assert_allclose(
+        other.pointwise["elpd"].loc[earlier], result.pointwise["elpd"].loc[earlier], 1e-7
+    )
+    assert other.elpd != result.elpd
+    return result
+
+
+def assert_ar1_forecasts(estimator, X=T, scale=1.0):
+    """Three leads of y[t] ~ Normal(phi y[t - 1], 1), against paths simulated apart."""
+    result = score(estimator, X, scale * Y, horizon=3, metrics="crps")
+    for (origin, lead), row in result.forecasts.set_index(["origin", "lead"]).iterrows():
+        precision = 1 + LAG[:origin] @ LAG[:origin]
+        phi = LAG[:origin] @ Y[:origin] / precision + noise(20_000) / np.sqrt(precision)
+        mean, variance = Y[origin - 1] * phi**lead, sum(phi ** (2 * k) for k in range(lead))
+        paths = scale * (mean + np.sqrt(variance) * noise(20_000, 1))
+        error = 5 * paths.std() * np.sqrt(1 / result.pointwise["ess"][origin] + 1 / len(paths))
+        assert abs(row["mean"] - paths.mean()) < error
+        assert abs(row["q0.95"] - np.quantile(paths, 0.95)) < 2.2 * error
+
+
+def second_series(horizon=1):
+    """x ~ Normal(m, 0.3) informs m ~ Normal(0, 1), and y ~ Normal(m, 1) alone is scored."""
+    x = 0.3 * noise(N, 1) + np.linspace(0, 1, N)
+    exact = []
+    for origin in range(FIRST, N - horizon + 1):
+        precision = 1 + origin * (1 + 1 / 0.09)
+        mean = (Y[:origin].sum() + x[:origin].sum() / 0.09) / precision
+        block, covariance = Y[origin : origin + horizon], np.eye(horizon) + 1 / precision
+        exact.append(stats.multivariate_normal.logpdf(block - mean, cov=covariance))
+    return pd.DataFrame({"x": x}), np.array(exact)
+
+
+def by_quadrature(log_likelihood, log_prior, horizon=1, first=FIRST):
+    """From each row's log likelihood at the points of an even grid, of shape (n_points, n_rows)."""
+    totals = logsumexp(log_prior[:, None] + log_likelihood.cumsum(axis=1), axis=0)[first - 1 :]
+    return totals[horizon:] - totals[:-horizon]

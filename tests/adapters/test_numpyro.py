@@ -1,0 +1,382 @@
+"""NumPyro models as people write them."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from estimators import count_densities
+from harness import (
+    AR1,
+    FIRST,
+    LAG,
+    LINE,
+    SMALL,
+    Gaussian,
+    N,
+    T,
+    Y,
+    assert_ar1_forecasts,
+    assert_scores,
+    assert_sound,
+    by_quadrature,
+    score,
+    second_series,
+)
+from numpy.testing import assert_allclose
+from oracles import assert_within_mcse, noise
+from scipy import stats
+from scipy.signal import lfilter
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from sklfo import LeaveFutureOut, LFOSearchCV, cross_validate_lfo, cross_validate_loo
+from sklfo.adapters import NumPyroEstimator
+from sklfo.testing import check_estimator
+
+numpyro = pytest.importorskip("numpyro")
+jax = pytest.importorskip("jax")
+jnp, dist, sample = jax.numpy, numpyro.distributions, numpyro.sample
+scan = pytest.importorskip("numpyro.contrib.control_flow").scan
+
+
+def small(model, target=None, **options):
+    return NumPyroEstimator(model, target, **SMALL | options)
+
+
+def unit(name):
+    return sample(name, dist.Normal())
+
+
+def line(t, y=None):
+    with numpyro.plate("time", len(t)):
+        mean = numpyro.deterministic("mean", 1.0 * t)
+    sample("y", dist.Normal(unit("a") + unit("b") * mean), obs=y)
+
+
+def sliced(y):
+    sample("y", dist.Normal(unit("phi") * y[:-1]), obs=y[1:])
+
+
+def optional_x(x=None, y=None):
+    mean = unit("a") + (0 if x is None else unit("b") * x)
+    sample("y", dist.Normal(mean), obs=y)
+
+
+def as_column(t, y):
+    sample("y", dist.Normal(unit("a") + unit("b") * t[:, None]), obs=y[:, None])
+
+
+def under_condition(y, future=0):
+    phi = unit("phi")
+
+    def step(last, _):
+        value = sample("y", dist.Normal(phi * last))
+        return value, value
+
+    with numpyro.handlers.condition(data={"y": y[1:]}):
+        scan(step, y[0], jnp.arange(len(y) - 1 + future))
+
+
+def indexed_in_scan(y):
+    phi = unit("phi")
+
+    def step(_, t):
+        return None, sample("y", dist.Normal(phi * y[t - 1]), obs=y[t])
+
+    scan(step, None, jnp.arange(1, len(y)))
+
+
+def site_per_row(y):
+    phi = unit("phi")
+    for t in range(1, len(y)):
+        sample(f"y_{t}", dist.Normal(phi * y[t - 1]), obs=y[t])
+
+
+def residuals(y):
+    sample("error", dist.Normal(), obs=y[1:] - unit("phi") * y[:-1])
+
+
+def summed_factor(y):
+    numpyro.factor("like", dist.Normal(unit("phi") * y[:-1]).log_prob(y[1:]).sum())
+
+
+KERNEL = np.eye(N) + np.exp(-((T[:, None] - T) ** 2) / 0.02)
+
+
+def joint_normal(t, y):
+    covariance = np.eye(len(t)) + np.exp(-((t[:, None] - t) ** 2) / 0.02)
+    sample("y", dist.MultivariateNormal(unit("a") * jnp.ones(len(t)), covariance), obs=y)
+
+
+def rescaled(t, y):
+    sample("y", dist.Normal(unit("a") + unit("b") * t), obs=(y - 2) / 3)
+
+
+def centred(t, y):
+    sample("y", dist.Normal(unit("a") + unit("b") * (t - t.mean()) / t.std()), obs=y)
+
+
+CENTRED = Gaussian(np.c_[np.ones(N), (T - T.mean()) / T.std()])
+IDIOMS = [
+    (optional_x, None, LINE.scores()),
+    (as_column, None, LINE.scores()),
+    (under_condition, None, AR1.scores()),
+    (indexed_in_scan, None, AR1.scores()),
+    (site_per_row, None, AR1.scores()),
+    (residuals, None, AR1.scores()),
+    (summed_factor, "like", AR1.scores()),
+    (joint_normal, None, Gaussian(np.ones(N), noise=KERNEL).scores()),
+    (rescaled, None, Gaussian(LINE.design, (Y - 2) / 3).scores() - np.log(3)),
+    (centred, None, CENTRED.scores()),
+]
+
+
+@pytest.mark.parametrize(("model", "target", "exact"), IDIOMS, ids=[i[0].__name__ for i in IDIOMS])
+def test_idiom(model, target, exact):
+    result = assert_sound(small(model, target), exact)
+    assert any("constants" in note for note in result.notes) == (model is centred)
+
+
+def test_arma_residuals():
+    def arma(y):
+        theta = sample("theta", dist.Uniform(-0.9, 0.9))
+        errors = jax.lax.scan(lambda e, v: (v - theta * e,) * 2, 0.0, y[1:] - 0.5 * y[:-1])[1]
+        sample("errors", dist.Normal(), obs=errors)
+
+    grid = np.linspace(-0.9, 0.9, 2001)
+    errors = np.array(
+        [lfilter([1], [1, theta], np.append(0, (Y - 0.5 * LAG)[1:])) for theta in grid]
+    )
+    assert_sound(small(arma), by_quadrature(stats.norm.logpdf(errors), 0 * grid))
+
+
+@pytest.mark.parametrize("horizon", [1, 3])
+@pytest.mark.parametrize("as_factor", [True, False])
+def test_other_data_enter_the_weights_but_not_the_score(as_factor, horizon):
+    def model(x, y):
+        sharp = dist.Normal(m := unit("m"), 0.3)
+        numpyro.factor("x", sharp.log_prob(x).sum()) if as_factor else sample("x", sharp, obs=x)
+        sample("y", dist.Normal(m), obs=y)
+
+    X, exact = second_series(horizon)
+    result = score(small(model), X, horizon=horizon, moment_match=not as_factor)
+    assert_scores(result, exact)
+    assert "'x', unscored" in result.notes[0]
+
+
+def test_a_total_that_cannot_be_split_is_taken_by_prefixes():
+    def accumulated(y):
+        mean = unit("mean")
+        total = jax.lax.scan(lambda s, v: (s + dist.Normal(mean).log_prob(v), None), 0.0, y)[0]
+        numpyro.factor("like", total)
+
+    result = cross_validate_lfo(small(accumulated, "like"), None, Y[:12], cv=LeaveFutureOut(8))
+    assert_scores(result, Gaussian(np.ones(12), Y[:12]).scores(first=8))
+    assert "every length" in result.notes[0]
+
+
+def test_a_scale_tempers_the_posterior_but_not_the_score():
+    def tempered(y):
+        mean = unit("mean")
+        with numpyro.handlers.scale(scale=0.25):
+            sample("y", dist.Normal(mean), obs=y)
+
+    precision = 1 + np.arange(FIRST, N) / 4
+    mean = Y.cumsum()[FIRST - 1 : -1] / 4 / precision
+    exact = stats.norm.logpdf(Y[FIRST:], mean, np.sqrt(1 + 1 / precision))
+    assert_scores(score(small(tempered)), exact)
+
+
+@pytest.mark.parametrize("model", [sliced, under_condition, residuals])
+def test_forecasts_follow_simulated_lags(model):
+    assert_ar1_forecasts(small(model))
+
+
+def test_counts_by_moment_matching():
+    def model(y):
+        sample("y", dist.Poisson(sample("rate", dist.Gamma(1, 1))), obs=y)
+
+    y = np.random.default_rng(0).poisson(2, 200)
+    result = cross_validate_lfo(
+        small(model), None, y, cv=LeaveFutureOut(2), moment_match=True, metrics="pit"
+    )
+    assert_within_mcse(result, count_densities(y, 2))
+    assert result.pointwise["moment_matched"].any()
+    assert stats.kstest(result.forecasts["pit"], "uniform").pvalue > 1e-3
+
+
+def test_two_targets():
+    def model(y):
+        sample("y", dist.Normal(sample("mean", dist.Normal().expand([2]))), obs=y)
+
+    y = np.c_[Y, noise(N)]
+    exact = sum(Gaussian(np.ones(N), column).scores() for column in y.T)
+    assert_scores(score(small(model), y=y, metrics="crps"), exact)
+
+
+def test_one_compilation_serves_every_fit():
+    calls = []
+
+    def counted(t, y):
+        calls.append(len(y))
+        line(t, y)
+
+    score(small(counted))
+    n_calls = len(calls)
+    result = score(small(counted), method="exact")
+    assert result.n_fits == 24 and len(calls) == 2 * n_calls
+    assert_scores(result, LINE.scores())
+
+
+def test_scorer_takes_constants_from_the_test_rows_too():
+    cv = LeaveFutureOut(FIRST, block_size=None)
+    (found,) = cross_val_score(small(centred), T[:, None], Y, cv=cv, scoring=cv.make_scorer())
+    assert abs(found - CENTRED.scores().sum()) < 4 * score(small(centred)).mcse
+
+
+def test_search():
+    grid, cv = {"model": [line, sliced]}, LeaveFutureOut(FIRST)
+    search = LFOSearchCV(small(line), grid, cv=cv).fit(T[:, None], Y)
+    for result, exact in zip(search.results_, (LINE, AR1), strict=True):
+        assert_scores(result, exact.scores())
+
+
+def test_wrappers():
+    logged = TransformedTargetRegressor(small(line), func=np.log, inverse_func=np.exp)
+    result = score(logged, y=np.exp(Y), metrics="coverage")
+    assert_scores(result, LINE.scores() - Y[FIRST:])
+
+    def weak(X, y):
+        b = sample("b", dist.Normal(0, 1000).expand([2]))
+        sample("y", dist.Normal(b[0] + b[1] * X[:, 0]), obs=y)
+
+    result = score(make_pipeline(StandardScaler(), small(weak)), T[:, None])
+    assert_scores(result, Gaussian(100 * LINE.design).scores())
+
+
+def test_windows_and_leave_one_out():
+    result = cross_validate_lfo(small(line), T, Y, cv=LeaveFutureOut(FIRST, max_train_size=20))
+    exact = [
+        Gaussian(LINE.design[i - 20 : i + 1], Y[i - 20 : i + 1]).scores(first=20)[0]
+        for i in range(FIRST, N)
+    ]
+    assert_scores(result, exact)
+    left_out = [
+        LINE.evidence(N) - Gaussian(np.delete(LINE.design, i, 0), np.delete(Y, i)).evidence(N - 1)
+        for i in range(FIRST, N)
+    ]
+    assert_scores(cross_validate_loo(small(line), T, Y, cv=LeaveFutureOut(FIRST)), left_out)
+
+
+def test_a_fitted_estimator_on_its_own():
+    fitted = small(sliced, nuts_kwargs={"init_strategy": numpyro.infer.init_to_median})
+    fitted.fit(T[:30], Y[:30])
+    phi = fitted.named_parameters(fitted.sample_posterior())["phi"]
+    for estimator in (fitted, pickle.loads(pickle.dumps(fitted))):
+        for later in (Y[30:35], Y[40:45]):
+            found = estimator.log_likelihood(T[30:35], later, estimator.draws_)
+            lags = np.append(Y[29], later[:-1])
+            assert_allclose(found, stats.norm.logpdf(later, phi[:, None] * lags))
+    assert_allclose(fitted.log_prior(fitted.draws_), stats.norm.logpdf(phi))
+    error = 5 * 1.5 / np.sqrt(len(phi))
+    expected = [Y[29] * np.mean(phi**lead) for lead in (1, 2, 3)]
+    assert_allclose(fitted.predict(T[30:33]), expected, atol=error)
+    assert_allclose(fitted.predict(T[:30])[1:], phi.mean() * Y[:29], atol=error)
+
+
+def test_check_estimator():
+    check_estimator(small(centred), T, Y)
+
+
+def test_the_cache_tells_models_apart_and_resumes(tmp_path):
+    first = score(small(line), memory=tmp_path)
+    n_entries = len(list(tmp_path.rglob("output.pkl")))
+    assert score(small(line), memory=tmp_path).elpd == first.elpd
+    assert len(list(tmp_path.rglob("output.pkl"))) == n_entries
+    assert_scores(score(small(centred), memory=tmp_path), CENTRED.scores())
+
+
+DATED = pd.Series(Y, pd.date_range("2020", periods=N, freq="MS"), name="sales")
+
+
+def by_column(rain, sales):
+    line(rain, sales)
+
+
+def by_table(table):
+    line(table["rain"].to_numpy(), table["sales"].to_numpy())
+
+
+def by_index(y):
+    line((y.index - y.index[0]).days.to_numpy() / 365, y.to_numpy())
+
+
+@pytest.mark.parametrize("model", [by_column, by_table, by_index])
+def test_ways_to_take_the_data(model):
+    years = (DATED.index - DATED.index[0]).days.to_numpy() / 365
+    X = pd.DataFrame({"rain": years}, DATED.index)
+    assert_scores(score(small(model), X, DATED), Gaussian(np.c_[np.ones(N), years]).scores())
+
+
+def test_an_optional_x_stays_none_without_X():
+    assert_scores(score(small(optional_x), None), Gaussian(np.ones(N)).scores())
+
+
+def observing(transform):
+    return lambda y: sample("y", dist.Normal(unit("mean")), obs=transform(y))
+
+
+def prior_from_y(y):
+    sample("y", dist.Normal(sample("mean", dist.Normal(y.mean()))), obs=y)
+
+
+def twice(y):
+    sample("one", dist.Normal(unit("a")), obs=y)
+    sample("other", dist.Normal(unit("b")), obs=y)
+
+
+def numpy_lags(y):
+    sample("y", dist.Normal(unit("phi") * np.append(0, y[:-1])), obs=y)
+
+
+def seasons(y, n_seasons):
+    sample("y", dist.Normal(sample("s", dist.Normal().expand([n_seasons]))[0]), obs=y)
+
+
+REFUSED = {
+    "standardised": (observing(lambda y: (y - y.mean()) / y.std()), {}, "looks ahead"),
+    "early maximum": (observing(lambda y: y / max(y.max(), Y.max())), {}, "looks ahead"),
+    "smoothed": (observing(lambda y: np.convolve(y, [1, 2, 1], "same")), {}, "looks ahead"),
+    "prior": (prior_from_y, {}, "'mean'.*later values of y"),
+    "transformed": (observing(np.exp), {}, "TransformedTargetRegressor"),
+    "global y": (observing(lambda y: Y[: len(y)]), {}, "from elsewhere"),
+    "broadcast": (lambda t, y: line(t[:, None], y), {}, r"broadcasting|\(n, 1\)"),
+    "factor": (summed_factor, {}, "target='like'"),
+    "twice": (twice, {}, "target='one'"),
+    "unobserved": (lambda y: line(0 * y), {}, "no observed variable"),
+    "discrete": (lambda y: sample("k", dist.Bernoulli(0.5)), {}, "'k' is discrete"),
+    "arguments": (seasons, {}, r"n_seasons got X \(ndarray of shape \(48,\)\); y got y"),
+    "lags": (numpy_lags, {"horizon": 2, "metrics": "crps"}, "jax.numpy"),
+}
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_refused_before_sampling(case, monkeypatch):
+    model, options, message = REFUSED[case]
+    monkeypatch.setattr(NumPyroEstimator, "fit", lambda *_: pytest.fail("fitted"))
+    with pytest.raises(ValueError, match=message):
+        score(small(model), **options)
+
+
+def test_advised_mends_work():
+    def early(y):
+        sample("y", dist.Normal(unit("mean")), obs=y - y[:FIRST].mean())
+
+    exact = Gaussian(np.ones(N), Y - Y[:FIRST].mean()).scores()
+    assert_scores(score(small(early)), exact)
+    assert_scores(score(small(twice, "one")), Gaussian(np.ones(N)).scores())
+    with pytest.raises(ValueError, match="bare log density"):
+        score(small(summed_factor, "like"), metrics="crps")
