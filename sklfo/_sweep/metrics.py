@@ -5,6 +5,10 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from sklfo._checks import check_integer
+from sklfo._estimator.capabilities import takes_keywords
+
+SCALED_METRICS = ("mase", "rmsse")
 DENSITY_METRICS = ("elpd_simulated", "elpd_marginal")
 LOSSES = ("rmse", "squared_error", "absolute_error", "crps", "interval_width")
 CALIBRATION_METRICS = ("coverage", "pit")
@@ -24,6 +28,16 @@ class Metrics:
     functions: dict[str, Callable[..., Any] | None]
     interval: float = 0.9
     quantiles: tuple[float, ...] = DEFAULT_QUANTILES
+    seasonal_period: int = 1
+
+    @property
+    def from_training(self) -> list[str]:
+        """The metrics that read each origin's training values."""
+        return [
+            name
+            for name, function in self.functions.items()
+            if (name in SCALED_METRICS if function is None else takes_keywords(function, "y_train"))
+        ]
 
     @property
     def from_draws(self) -> list[str]:
@@ -44,8 +58,12 @@ def metric_name(metric: Any) -> str:
 
 
 def read_metrics(
-    metrics: Any, interval: float = 0.9, quantiles: Any = DEFAULT_QUANTILES
+    metrics: Any,
+    interval: float = 0.9,
+    quantiles: Any = DEFAULT_QUANTILES,
+    seasonal_period: int = 1,
 ) -> Metrics:
+    check_integer(seasonal_period, "seasonal_period", 1)
     if isinstance(metrics, Mapping):
         named = list(metrics.items())
     else:
@@ -72,4 +90,4 @@ def read_metrics(
         for value in values:
             if not isinstance(value, Real) or not 0 < float(value) < 1:
                 raise ValueError(f"{argument} must lie strictly between 0 and 1; got {value!r}.")
-    return Metrics(functions, float(interval), tuple(map(float, levels)))
+    return Metrics(functions, float(interval), tuple(map(float, levels)), int(seasonal_period))

@@ -24,6 +24,7 @@ class Plan:
     k_threshold: float = 0.7
     metrics: Metrics = field(default_factory=lambda: Metrics({}))
     moment_match: bool = False
+    track_parameters: bool = False
 
     def window_start(self, origin: int) -> int:
         return 0 if self.window is None else max(0, origin - self.window)
