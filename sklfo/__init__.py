@@ -3,6 +3,7 @@
 from sklfo._estimator.refittable import Refittable
 from sklfo._exceptions import FitError, LFOWarning
 from sklfo._moved import forward_moved_modules
+from sklfo._numerics.particles import ParticleFilter
 from sklfo._numerics.psis import PSISResult, psis
 from sklfo._results.compare import compare
 from sklfo._results.result import LFOResult
@@ -21,6 +22,7 @@ __all__ = [
     "LeaveFutureOut",
     "PSISLFOScorer",
     "PSISResult",
+    "ParticleFilter",
     "Refittable",
     "__version__",
     "compare",

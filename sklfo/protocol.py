@@ -126,6 +126,8 @@ class Declarations:
     serially_dependent: bool | None = None
     #: Whether it takes NaN in y, and integrates those values out.
     accepts_missing: bool = False
+    #: Whether it takes NaN in y for the rows of a gap, although it takes no missing values.
+    hides_rows: bool = False
     #: Why PSIS cannot be right for it. The text is raised as an error.
     reweighting_obstacle: str | None = None
     #: Which of ``"X"`` and ``"y"`` change the model if they are rescaled.

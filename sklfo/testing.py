@@ -69,7 +69,8 @@ def check_estimator(estimator: Any, X: Any, y: Any) -> None:
     _check_repeatable(trial)
     _check_no_look_ahead(trial)
     _check_capabilities(trial, split)
-    if _has_memory(trial):
+    # Draws that hold latent states carry the history themselves.
+    if _has_memory(trial) and not Capabilities(trial.estimator).forward_only_reason:
         # Swapping the last training value for another leaves any scaling by y as it was.
         distances = (
             np.abs(series.values[:split] - series.values[split - 1]).reshape(split, -1).sum(axis=1)
@@ -185,7 +186,8 @@ def _check_history_is_used(trial: _Trial, other: _Trial) -> None:
         not _close(other.evaluate(trial.X, trial.y, trial.draws), trial.values),
         "log_likelihood ignores the training history: it depends on earlier rows among those "
         "given, but not on the last training row. The given rows follow the training rows, so keep "
-        "those in fit and take the first lags from them.",
+        "those in fit and take the first lags from them. If the draws hold latent states, say "
+        "so in forward_only_reason.",
     )
 
 

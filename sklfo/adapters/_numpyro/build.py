@@ -5,9 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions import biject_to
 from numpyro.infer import init_to_feasible
 
 from sklfo.adapters._numpyro import sites
+from sklfo.adapters._numpyro.conditionals import by_entry
 from sklfo.adapters._numpyro.precision import in_double_precision
 from sklfo.adapters._numpyro.program import NumPyroProgram
 from sklfo.adapters._numpyro.sums import Graph
@@ -57,7 +59,9 @@ class NumPyroBuild:
             density, scale, value = sites.log_density(site), site["scale"], site["value"]
             if name in point:
                 found["priors"][name] = sites.scaled(density, scale)
-                jacobian = sites.transform_of(site).log_abs_det_jacobian(point[name], value)
+                jacobian = biject_to(by_entry(site["fn"], value).support).log_abs_det_jacobian(
+                    point[name], value
+                )
                 found["jacobians"][name] = jacobian
                 found["constrained"][name] = value
                 continue

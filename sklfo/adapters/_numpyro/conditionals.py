@@ -1,5 +1,6 @@
 """Distributions as one conditional for each entry, and as a family with plain parameters."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -62,7 +63,8 @@ def by_entry(distribution: Any, value: Any) -> Any:
 
 def as_family(distribution: Any, value: Any) -> Family | None:
     """None for a distribution that its array arguments do not define, such as a mixture."""
-    kind, shape = type(distribution), batch_shape(distribution, value)
+    kind: Any = type(distribution)
+    shape = batch_shape(distribution, value)
     names = [name for name in inspect.signature(kind.__init__).parameters if name not in _OPTIONS]
     if kind is dist.MultivariateNormal:
         names = ["loc", "scale_tril"]
@@ -78,7 +80,13 @@ def as_family(distribution: Any, value: Any) -> Family | None:
         )
         own = array.shape[array.ndim - constraint.event_dim :]
         parameters.append(jnp.broadcast_to(array, shape + own))
-    return Family(lambda *values: kind(**dict(zip(names, values, strict=True))), parameters)
+    return Family(_maker(kind, tuple(names)), parameters)
+
+
+@functools.cache
+def _maker(kind: type, names: tuple[str, ...]) -> Callable[..., Any]:
+    """One function for each family, so that JAX compiles its sampler once."""
+    return lambda *values: kind(**dict(zip(names, values, strict=True)))
 
 
 def _lagged(value: Any, axis: int, first: Any = None) -> Any:

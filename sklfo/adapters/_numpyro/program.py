@@ -12,15 +12,18 @@ from sklfo.adapters._numpyro import sites
 from sklfo.adapters._numpyro.conditionals import as_family, batch_shape, by_entry
 from sklfo.adapters._numpyro.nuts import Sampler
 from sklfo.adapters._numpyro.precision import in_double_precision
+from sklfo.adapters._numpyro.states import unroll_model
 from sklfo.adapters._numpyro.sums import Graph
 from sklfo.adapters._program.arguments import Call
 from sklfo.adapters._program.backend import Arrays, Chains, Entry, Layout, Sampling, Shapes
+from sklfo.adapters._states.tape import Cells, Tape, Unrolled
 
 
 class NumPyroProgram:
     def __init__(self, call: Call, graph: Graph, shapes: Shapes, layout: Layout) -> None:
         self._call, self._graph, self._shapes, self._layout = call, graph, shapes, layout
         self._sampler: Sampler | None = None
+        self._state_rows: Arrays = {}
         self._drawers: dict[tuple[str, int | None], Callable[..., Any]] = {}
         self._split_over_draws = jax.jit(jax.vmap(self._split))
         self._constrain = jax.jit(jax.vmap(lambda point: graph(point)["constrained"]))
@@ -45,7 +48,7 @@ class NumPyroProgram:
             self._drawers[key] = jax.jit(jax.vmap(partial(self._draw, *key), (0, 0, 0, None)))
         n_draws = len(next(iter(points.values())))
         keys = np.random.default_rng(seed).integers(2**32, size=(n_draws, 2), dtype=np.uint32)
-        own = None if y is None else y.astype(self._call.rows.y.dtype if self._counts else float)
+        own = None if y is None else self._traceable(y)
         drawn, observed = self._drawers[key](points, keys, own, entry.position)
         return np.asarray(drawn), np.asarray(observed)
 
@@ -57,18 +60,36 @@ class NumPyroProgram:
         found = self._constrain(points)
         return {name: np.asarray(found[name]) for name in self._shapes}
 
-    def _split(self, point: Arrays) -> tuple[Arrays, Any]:
+    @in_double_precision
+    def unroll(self, tape: Tape, y: Cells | None) -> Unrolled:
+        outline = jax.eval_shape(self._graph, self._zeros)["constrained"]
+        values = None if y is None else self._traceable(self._call.rows.y)
+        return unroll_model(tape, self._call, outline, self._layout, values, y)
+
+    def keep_out(self, first_rows: Arrays) -> None:
+        self._state_rows, self._sampler = first_rows, None
+
+    def _split(self, point: Arrays, in_fit: Arrays | None = None) -> tuple[Arrays, Any]:
         found = self._graph(point)
-        terms = found["terms"] | found["summed"]
+        terms, priors = found["terms"] | found["summed"], found["priors"]
         entries = {name: terms.pop(name) for name in self._layout.rows}
-        rest = [*terms.values(), *found["priors"].values(), *found["jacobians"].values()]
+        for name, kept in (in_fit or {}).items():
+            priors[name] = jnp.where(kept, priors[name] + found["jacobians"].pop(name), 0)
+        rest = [*terms.values(), *priors.values(), *found["jacobians"].values()]
         return entries, sum(jnp.sum(values) for values in rest)
 
     def _potential(self, point: Arrays, bounds: Any) -> Any:
-        entries, total = self._split(point)
+        in_fit = {name: rows < bounds[1] for name, rows in self._state_rows.items()}
+        point, idle = dict(point), 0.0
+        for name, kept in in_fit.items():
+            # A future state's place is held by a standard normal that touches nothing.
+            kept = jnp.reshape(kept, kept.shape + (1,) * (point[name].ndim - kept.ndim))
+            idle += jnp.where(kept, 0, point[name] ** 2).sum() / 2
+            point[name] = jnp.where(kept, point[name], 0)
+        entries, total = self._split(point, in_fit)
         for name, rows in self._layout.rows.items():
             total += jnp.where((bounds[0] <= rows) & (rows < bounds[1]), entries[name], 0).sum()
-        return -total
+        return idle - total
 
     def _draw(
         self, name: str, axis: int | None, point: Arrays, key: Any, y: Any, position: Any
@@ -88,6 +109,9 @@ class NumPyroProgram:
         else:
             drawn = family.make(*map(taken, family.parameters)).sample(key)
         return drawn, taken(value)
+
+    def _traceable(self, y: np.ndarray) -> np.ndarray:
+        return y.astype(self._call.rows.y.dtype if self._counts else float)
 
     @cached_property
     def _target_sites(self) -> list[str]:
@@ -111,9 +135,8 @@ class NumPyroProgram:
         def run(point: Arrays, y: Any) -> None:
             sites.sites_at(partial(self._call, y), point)
 
-        y = self._call.rows.y
         try:
-            jax.eval_shape(run, self._zeros, y if self._counts else y.astype(float))
+            jax.eval_shape(run, self._zeros, self._traceable(self._call.rows.y))
         except Exception as error:
             return (
                 f"The function raised {type(error).__name__} when JAX traced y. Take lags of y "

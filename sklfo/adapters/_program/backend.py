@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from sklfo.adapters._states.tape import Cells, Tape, Unrolled
+
 Shapes = dict[str, tuple[int, ...]]
 Arrays = dict[str, np.ndarray]
 
@@ -122,6 +124,19 @@ class Program(Protocol):
 
     def constrained(self, points: Arrays) -> Arrays:
         """The parameters as the user named them."""
+
+    def unroll(self, tape: Tape, y: Cells | None) -> Unrolled:
+        """Replay the model on the tape, with ``Layout.growing`` as its states.
+
+        Every parameter is a ``tape.variable``. ``y``, if given, stands for the real one as in
+        :meth:`draw`. Raises ``CannotStep`` if a state has no known conditionals.
+        """
+
+    def keep_out(self, first_rows: Arrays) -> None:
+        """From now on, leave out of a fit each entry of a state that none of its rows needs.
+
+        ``first_rows`` has, for each of ``Unrolled.states``, the first row that needs each entry.
+        """
 
 
 class Build(Protocol):

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from sklfo.adapters._program.backend import Build, Layout, Program, Refusal, Str
 from sklfo.adapters._program.layouts import density_shapes, lay_out, side_note
 from sklfo.adapters._program.probes import probe_point
 from sklfo.adapters._program.reading import Reading
+from sklfo.adapters._program.states import States
 from sklfo.adapters._program.strands import strands_by_length
 from sklfo.adapters._program.target import Match
 
@@ -23,7 +25,7 @@ class BuiltModel:
 
     def __init__(self, build: Build) -> None:
         self._build, self._terms = build, probe_point(build)[1].terms
-        self._programs: dict[tuple[tuple[Strand, ...], int], Program] = {}
+        self._programs: dict[tuple[tuple[Strand, ...], int], tuple[Program, States | None]] = {}
         self._lock = threading.RLock()
 
     def read(self, y: np.ndarray, named: Sequence[str]) -> Reading:
@@ -44,9 +46,10 @@ class BuiltModel:
         layout = lay_out(n_rows, self._terms, strands, matches, growing, states)
         with self._lock:
             if (key := (layout.target, n_rows)) not in self._programs:
-                self._programs[key] = self._build.compile(layout)
+                self._programs[key] = self._compile(layout, matches, y)
+        program, latent = self._programs[key]
         return Reading(
-            self._programs[key],
+            program,
             layout,
             self._build.shapes,
             matches,
@@ -54,8 +57,21 @@ class BuiltModel:
             offset=n_rows - length - first_row,
             built=True,
             notes=[VOUCHED, *side_note(layout), *self._fixed_data_note(layout)],
+            states=latent,
             lock=self._lock,
         )
+
+    def _compile(
+        self, layout: Layout, matches: list[Match], y: np.ndarray
+    ) -> tuple[Program, States | None]:
+        program = self._build.compile(layout)
+        if not layout.growing:
+            return program, None
+        own = [
+            m if m.shift is None else replace(m, scale=m.scale**0, shift=0 * m.shift)
+            for m in matches
+        ]
+        return program, States(program, layout, own, self._values(own, layout.n_rows, y), lags=True)
 
     def _matches(self, y: np.ndarray, named: Sequence[str]) -> list[Match]:
         targets.require_known(named, self._terms)
@@ -72,9 +88,8 @@ class BuiltModel:
                 found.append(targets.potential_match(strand, max(len(y) - strand.length, 0), y))
         matches = targets.choose([match for match in found if match], named, y[:1].size)
         for name in named or [match.name for match in matches if match.strand.axis is not None]:
-            shape, density = shapes[name], self._terms[name].log_density.shape
-            if density != shape[: len(density)]:
-                raise targets.no_target(self._terms, [name], y)
+            density = self._terms[name].log_density.shape
+            targets.require_no_broadcast(name, self._terms)
             axis = next((match.strand.axis for match in matches if match.name == name), None)
             if (axis is not None and axis >= len(density)) or (not matches and not density):
                 raise Refusal(

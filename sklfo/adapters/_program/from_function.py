@@ -13,6 +13,7 @@ from sklfo.adapters._program.layouts import density_shapes, lay_out, side_note
 from sklfo.adapters._program.prefixes import SIDE, TARGET, PrefixProgram
 from sklfo.adapters._program.probes import Probe, differ
 from sklfo.adapters._program.reading import Reading
+from sklfo.adapters._program.states import States
 from sklfo.adapters._program.strands import strands_by_growth, strands_by_length
 from sklfo.adapters._program.target import Match
 
@@ -73,10 +74,18 @@ class _Reader:
         self._require_no_look_ahead(strands)
         matches = self._matches(strands)
         layout = lay_out(n_rows, self.terms, strands, matches, self.growing, states)
-        notes = side_note(layout) + ([CONSTANTS] if self._changed_constant(strands) else [])
+        constants = self._changed_constant(strands) is not None
         program, dependent = probe.build.compile(layout), probe.has_memory(strands)
         return Reading(
-            program, layout, probe.build.shapes, matches, self.y, dependent=dependent, notes=notes
+            program,
+            layout,
+            probe.build.shapes,
+            matches,
+            self.y,
+            dependent=dependent,
+            notes=side_note(layout) + [CONSTANTS] * constants,
+            takes_constants=constants,
+            states=States(program, layout, matches, self.y, dependent) if self.growing else None,
         )
 
     def _growth(self, full: Shapes, short: Shapes | None) -> tuple[list[Strand], list[str]]:
@@ -136,6 +145,7 @@ class _Reader:
         if not chosen:
             raise targets.no_target(self.terms, self.named, self.y)
         for match in chosen:
+            targets.require_no_broadcast(match.name, self.terms)
             if not self.probe.responds_to_y(match.strand.names):
                 raise Refusal(
                     f"{match.name!r} does not change with the y that the function is given, so it "

@@ -6,6 +6,7 @@ import numpy as np
 
 from sklfo._runtime.capture import recorded_warnings
 from sklfo.adapters._program.backend import Arrays, Build, Chains, Entry, Layout, Program, Sampling
+from sklfo.adapters._states.tape import CannotStep, Cells, Tape, Unrolled
 
 TARGET, SIDE = "target", "side"
 
@@ -62,6 +63,12 @@ class PrefixProgram:
 
     def constrained(self, points: Arrays) -> Arrays:
         return self._whole.constrained(points)
+
+    def unroll(self, tape: Tape, y: Cells | None) -> Unrolled:
+        raise CannotStep("a term cannot be split into rows")
+
+    def keep_out(self, first_rows: Arrays) -> None:
+        self._whole.keep_out(first_rows)
 
     def _program(self, length: int) -> Program | None:
         if length not in self._programs:

@@ -18,7 +18,9 @@ from sklfo.adapters._program.backend import (
     Shapes,
     Strand,
 )
+from sklfo.adapters._program.states import States
 from sklfo.adapters._program.target import Match
+from sklfo.adapters._states.filters import Filters
 
 _VALUES_PER_CALL = 2**22
 
@@ -44,11 +46,36 @@ class Reading:
     built: bool = False
     dependent: bool = True
     notes: Sequence[str] = ()
+    takes_constants: bool = False
+    states: States | None = None
     lock: threading.RLock = field(default_factory=threading.RLock)  # compiled code keeps state
 
     @property
     def n_rows(self) -> int:
         return self.layout.n_rows - self.offset
+
+    @property
+    def filtered(self) -> bool:
+        with self.lock:
+            return self.states is not None and self.states.stepper is not None
+
+    @property
+    def log_jacobian(self) -> float:
+        return sum(match.log_jacobian for match in self.matches)
+
+    def filters(self, points: Arrays, origin: int, n_particles: int) -> Filters:
+        assert self.states is not None and self.states.stepper is not None
+        with self.lock:
+            constrained = self.program.constrained(points)
+        return Filters(self.states.stepper, constrained, origin + self.offset, n_particles)
+
+    def from_observed(self, paths: np.ndarray) -> np.ndarray:
+        """Back from the scale on which a built model observes y."""
+        flat = paths.reshape(*paths.shape[:2], -1)
+        for match in self.matches if self.built else ():
+            columns = list(match.columns)
+            flat[..., columns] = (flat[..., columns] - match.shift) / match.scale
+        return flat.reshape(paths.shape)
 
     def holds(self, y: np.ndarray, first: int) -> bool:
         """Whether these are the model's values from row ``first`` on."""
@@ -62,6 +89,8 @@ class Reading:
     def sample(self, first: int, stop: int, sampling: Sampling, seed: int) -> Chains:
         # Rows of a built model that come before y are data that a run must not use.
         with self.lock:
+            if stop < self.n_rows:
+                _ = self.filtered  # which keeps future states out of the fit
             rows = range(max(first + self.offset, 0), max(stop + self.offset, 0))
             return self.program.sample(rows, sampling, seed)
 

@@ -100,17 +100,22 @@ def require_known(named: Sequence[str], terms: dict[str, Term]) -> None:
             )
 
 
+def require_no_broadcast(name: str, terms: dict[str, Term]) -> None:
+    density, observed = terms[name][:2]
+    if observed is not None and density.size > observed.size > 1:
+        raise Refusal(
+            f"The log density of {name!r} has shape {density.shape} for observations of shape "
+            f"{observed.shape}. It needs one term per row: check for broadcasting against a column "
+            "of shape (n, 1)."
+        )
+
+
 def no_target(terms: dict[str, Term], named: Sequence[str], y: np.ndarray) -> Refusal:
     """Says why nothing was found to observe y."""
     considered = {name: term for name, term in terms.items() if not named or name in named}
     observed = {n: term.observed for n, term in considered.items() if term.observed is not None}
     for name, values in observed.items():
-        if considered[name].log_density.size > values.size > 1:
-            return Refusal(
-                f"The log density of {name!r} has shape {considered[name].log_density.shape} for "
-                f"observations of shape {values.shape}. It needs one term per row: check for "
-                "broadcasting against a column of shape (n, 1)."
-            )
+        require_no_broadcast(name, terms)
         if _is_monotone_in(values, y):
             return Refusal(
                 f"{name!r} observes a transform of y that is more than a change of units. Let the "

@@ -1,0 +1,232 @@
+"""An estimator's hold on its model: reading it, declaring what it allows, and copying it."""
+
+import copy
+import uuid
+from collections.abc import Sequence
+from typing import Any, Self
+
+import cloudpickle
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from sklfo._checks import check_choice, check_integer
+from sklfo.adapters._program.arguments import Call, Convert, Rows, possible_calls
+from sklfo.adapters._program.backend import Build
+from sklfo.adapters._program.cache import shared
+from sklfo.adapters._program.from_built import BuiltModel
+from sklfo.adapters._program.from_function import read_function
+from sklfo.adapters._program.reading import Reading
+from sklfo.adapters._program.view import View
+
+HIDDEN_LAGS = (
+    "A built model may hold lags of y among its constants, so a forecast past lead 1 could see "
+    "held-out values. If it has no lags, say so with independent_rows=True. Otherwise pass a "
+    "function of the data, or keep to the ELPD without a gap."
+)
+
+
+LAGS_AND_PATHS = (
+    "Steps cannot be hidden from a model that has both lags of y and states without a filter. "
+    "Leave out the gap and the metric 'elpd_marginal'."
+)
+
+
+class ProgramBase(BaseEstimator):
+    """Its view is the series on which the model is built."""
+
+    model: Any
+    n_draws: int
+    n_chains: int
+    n_warmup: int
+    random_state: Any
+    target: str | Sequence[str] | None = None
+    independent_rows: bool = False
+    n_particles: int = 32
+
+    _view: View | None = None
+    _informed = False  # whether the view came from for_series, and so outlasts a fit or a clone
+    _kept_reading: Reading | None = None
+
+    # What a library must or may define.
+
+    def _build(self, call: Call | None) -> Build:
+        """The model that the call declares or, without one, the built model."""
+        raise NotImplementedError
+
+    def _sampler_options(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _fingerprint(self) -> str | None:
+        """A hash of a built model's graph and data. None for a function."""
+        return None
+
+    def _array_converter(self) -> Convert | None:
+        """To the library's own arrays, for functions that cannot take NumPy's."""
+        return None
+
+    # Declarations. They are known once the model has been read.
+
+    @property
+    def serially_dependent(self) -> bool | None:
+        """Whether a row's density depends on earlier rows. A built model's may, for all we know."""
+        if self._view is None:
+            return None
+        return self._has_lags(self._reading) or self._reading.states is not None
+
+    @property
+    def hides_rows(self) -> bool:
+        """Whether it takes NaN in y for the rows of a gap."""
+        return self._view is not None and self._reading.states is not None
+
+    @property
+    def forward_only_reason(self) -> str | None:
+        """Why its draws can only be carried forward, if so."""
+        states = self._reading.states if self._view else None
+        return None if states is None else f"the model has latent states ({states.names})"
+
+    @property
+    def has_side_terms(self) -> bool:
+        """Whether rows bring other data, which inform the posterior but are not scored."""
+        return self._view is not None and bool(self._reading.layout.side)
+
+    @property
+    def predictive_obstacle(self) -> str | None:
+        """Why there are no predictive draws, if there are none."""
+        return drawing_obstacle(self._reading) if self._view else None
+
+    @property
+    def lag_obstacle(self) -> str | None:
+        """Why predictive draws cannot go past lead 1, if they cannot."""
+        return lag_obstacle(self._reading) if self._view and self._has_lags(self._reading) else None
+
+    @property
+    def gap_obstacle(self) -> str | None:
+        """Why steps cannot be hidden from the model, if they cannot."""
+        if self._view is None or not self._has_lags(self._reading):
+            return None
+        reading = self._reading
+        if reading.filtered:
+            return lag_obstacle(reading)
+        if reading.built:
+            return HIDDEN_LAGS
+        return LAGS_AND_PATHS if reading.states else None
+
+    @property
+    def notes_(self) -> Sequence[str]:
+        """How the model was read."""
+        if self._view is None:
+            return ()
+        states = self._reading.states
+        with self._reading.lock:
+            return [*self._reading.notes, *([states.note()] if states else [])]
+
+    # Copying and storing.
+
+    def set_params(self, **params: Any) -> Self:
+        if {"model", "target"} & set(params):
+            self._informed = False
+        return super().set_params(**params)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "draws_")
+
+    def __sklearn_clone__(self) -> Self:
+        """A model is never changed, so clones share it, and any program compiled from it."""
+        params = self.get_params(deep=False)
+        cloned = type(self)(
+            **{k: v if k == "model" else copy.deepcopy(v) for k, v in params.items()}
+        )
+        if self._informed:
+            cloned._view, cloned._informed = self._view, True
+            cloned._kept_reading = self._kept_reading
+        return cloned
+
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        copied.__dict__.update(vars(self))
+        return copied
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Compiled code cannot be pickled, and a built model only by cloudpickle.
+        state = {k: v for k, v in super().__getstate__().items() if not k.startswith("_kept_")}
+        if hasattr(self.model, "free_RVs"):
+            state["_pickled_model"] = cloudpickle.dumps(state.pop("model"))
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_pickled_model" in state:
+            state["model"] = cloudpickle.loads(state.pop("_pickled_model"))
+        if "draws_" in state and "_view" not in state:  # format 1
+            rows = Rows(state["X_train_"], state["y_train_"], has_features=False)
+            state["_view"] = View(rows, uuid.uuid4().hex, len(rows.y))
+        super().__setstate__(state)
+
+    def _cache_identity(self) -> Any:
+        params = self.get_params(deep=False) | {"model": self._fingerprint() or self.model}
+        view = self._view if self._informed else None
+        return params, view and (view.rows.X, view.rows.y, view.rows.has_features, view.first_row)
+
+    # Shared steps.
+
+    def _check_parameters(self) -> None:
+        check_integer(self.n_chains, "n_chains", 1)
+        check_integer(self.n_draws, "n_draws", self.n_chains)
+        check_integer(self.n_warmup, "n_warmup", 0)
+        check_integer(self.n_particles, "n_particles", 1, 1024)
+        check_choice(self.independent_rows, "independent_rows", (True, False))
+
+    def _has_lags(self, reading: Reading) -> bool:
+        return reading.dependent and not (reading.built and self.independent_rows)
+
+    def _new_run(self) -> str:
+        fingerprint = self._fingerprint()
+        if fingerprint is None and not callable(self.model):
+            raise TypeError(
+                "model must be a function of the data or, in PyMC, a built pm.Model; got a "
+                f"{type(self.model).__name__}. For Bambi, pass .backend.model after .build()."
+            )
+        return f"built {fingerprint}" if fingerprint else uuid.uuid4().hex
+
+    def _read(self, view: View) -> Reading:
+        if self._kept_reading and self._view and self._view.key == view.key:
+            return self._kept_reading
+        named = [self.target] if isinstance(self.target, str) else list(self.target or ())
+        if view.run.startswith("built"):
+            return shared(view.run, lambda: BuiltModel(self._build(None))).read(view.rows.y, named)
+        calls = possible_calls(self.model, view.rows, self._array_converter())
+        return shared(view.key, lambda: read_function(calls, self._build, named, view.n_known))
+
+    @property
+    def _seen(self) -> View:
+        check_is_fitted(self, "_view" if self._view else "draws_")
+        assert self._view is not None
+        return self._view
+
+    @property
+    def _rows(self) -> Rows:
+        return self._seen.rows
+
+    @property
+    def _reading(self) -> Reading:
+        if self._kept_reading is None:
+            self._kept_reading = self._read(self._seen)
+        return self._kept_reading
+
+
+def drawing_obstacle(reading: Reading) -> str | None:
+    for match in reading.matches:
+        if match.potential:
+            return (
+                f"{match.name!r} is a bare log density, from which no forecast can be drawn. "
+                "Observe y with a distribution that has one entry per row, or keep to the ELPD."
+            )
+    return None
+
+
+def lag_obstacle(reading: Reading) -> str | None:
+    with reading.lock:
+        reason = reading.program.lag_obstacle()
+    if reason is None:
+        return None
+    return HIDDEN_LAGS if reading.built else f"Forecasts past lead 1 need simulated lags. {reason}"

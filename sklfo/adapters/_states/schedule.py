@@ -1,0 +1,86 @@
+"""Ordering a tape's operations by the first row that needs them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sklfo.adapters._states.tape import CannotStep, Operation
+
+_MAX_STATE_SIZE = 256
+
+
+class Draw(NamedTuple):
+    """An operation that draws values, unless they are known: states, or y at one row."""
+
+    operation: Operation
+    row: int | None = None  # of y
+
+
+@dataclass
+class Schedule:
+    steps: list[list[Operation | Draw]]  # for each row, in an order that can be run
+    expired: list[list[int]]  # for each row, the cells that no later row needs
+    first_rows: np.ndarray  # for each cell, the row that makes it; the row count if none does
+    last_rows: np.ndarray
+
+
+def make_schedule(
+    work: Sequence[Operation | Draw], roots: Sequence[Sequence[int]], n_cells: int
+) -> Schedule:
+    """``roots`` are the cells that each row must have. Cells without an operation are given."""
+    n_rows = len(roots)
+    makers = {cell: one for one in work for cell in operation_of(one).outputs}
+    first, last = [n_rows] * n_cells, [-1] * n_cells
+    steps: list[list[Operation | Draw]] = [[] for _ in roots]
+    for row, cells in enumerate(roots):
+        pending, opened = list(cells), set[int]()
+        while pending:
+            cell = pending[-1]
+            last[cell], maker = row, makers.get(cell)
+            if maker is None or first[cell] < n_rows:
+                pending.pop()
+                continue
+            inputs = operation_of(maker).inputs
+            waiting = [one for one in inputs if first[one] == n_rows and one in makers]
+            if waiting and cell in opened:
+                raise CannotStep("a value's distribution depends on that value")
+            opened.add(cell)
+            pending += waiting
+            if not waiting:
+                for one in inputs:
+                    last[one] = row
+                for one in operation_of(maker).outputs:
+                    first[one], last[one] = row, row
+                steps[row].append(maker)
+    expired: list[list[int]] = [[] for _ in roots]
+    for cell in np.flatnonzero(np.array(last) >= 0).tolist():
+        expired[last[cell]].append(cell)
+    schedule = Schedule(steps, expired, np.array(first), np.array(last))
+    _require_small_steps(schedule)
+    return schedule
+
+
+def operation_of(work: Operation | Draw) -> Operation:
+    return work.operation if isinstance(work, Draw) else work
+
+
+def _require_small_steps(schedule: Schedule) -> None:
+    random: set[int] = set()
+    n_drawn = []
+    for row, step in enumerate(schedule.steps):
+        n_drawn.append(0)
+        for work in step:
+            operation = operation_of(work)
+            if isinstance(work, Draw) and work.row is not None and work.row > row:
+                raise CannotStep("an operation takes in all of y at once")
+            is_state = isinstance(work, Draw) and work.row is None
+            n_drawn[-1] += is_state * len(operation.outputs)
+            if is_state or not random.isdisjoint(operation.inputs):
+                random.update(operation.outputs)
+        random.difference_update(schedule.expired[row])
+        if len(random) > _MAX_STATE_SIZE:
+            raise CannotStep(f"a row depends on more than {_MAX_STATE_SIZE} earlier values")
+    if sum(n_drawn) == max(n_drawn):
+        raise CannotStep("one row depends on all of them")
