@@ -19,6 +19,7 @@ __all__ = [
     "SupportsMoves",
     "SupportsNamedParameters",
     "SupportsPredictiveDraws",
+    "SupportsPriorDrift",
     "SupportsRewind",
     "SupportsSimulatedLags",
     "SupportsTrainingLikelihood",
@@ -103,6 +104,17 @@ class SupportsNamedParameters(BayesianEstimator[Draws], Protocol[Draws]):
 
 
 @runtime_checkable
+class SupportsPriorDrift(BayesianEstimator[Draws], Protocol[Draws]):
+    """For priors that are taken from the training rows. A sweep refits before they drift far."""
+
+    def prior_effect(self, X: Any, y: Any, /, *, n_train: int, prior_rows: slice) -> float:
+        """Roughly, what this fit's priors add to the joint log score of rows from ``n_train`` on.
+
+        The comparison is with the priors that a fit on ``prior_rows`` of X and y would take.
+        """
+
+
+@runtime_checkable
 class SupportsWholeSeries(BayesianEstimator[Draws], Protocol[Draws]):
     """For an estimator that is built or compiled once, on all rows."""
 
@@ -126,6 +138,8 @@ class Declarations:
     serially_dependent: bool | None = None
     #: Whether it takes NaN in y, and integrates those values out.
     accepts_missing: bool = False
+    #: Whether every column of X but a date must hold finite numbers. This is checked before a fit.
+    needs_numbers: bool = False
     #: Whether it takes NaN in y for the rows of a gap, although it takes no missing values.
     hides_rows: bool = False
     #: Why PSIS cannot be right for it. The text is raised as an error.
@@ -147,6 +161,8 @@ class Declarations:
     has_side_terms: bool = False
     #: Facts about the model for the result's ``notes``.
     notes_: Sequence[str] = ()
+    #: Whether a fit costs far more than the likelihood of all draws, so that moves always pay.
+    slow_fit: bool = False
     #: The draws' effective share.
     r_eff_: float | None = None
     #: How many chains lie end to end in the draws.

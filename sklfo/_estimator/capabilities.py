@@ -28,6 +28,7 @@ class Estimator(
     protocol.SupportsMoves[Any],
     protocol.SupportsNamedParameters[Any],
     protocol.SupportsPredictiveDraws[Any],
+    protocol.SupportsPriorDrift[Any],
     protocol.SupportsWholeSeries[Any],
     protocol.SupportsSimulatedLags[Any],
     Protocol,

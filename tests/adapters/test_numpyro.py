@@ -314,11 +314,43 @@ def by_index(y):
     line((y.index - y.index[0]).days.to_numpy() / 365, y.to_numpy())
 
 
-@pytest.mark.parametrize("model", [by_column, by_table, by_index])
+def by_length(X, n_obs, y=None):
+    line(X * jnp.ones(n_obs) if X.ndim == 1 else X[:, 0, 0], y)
+
+
+@pytest.mark.parametrize("model", [by_column, by_table, by_index, by_length])
 def test_ways_to_take_the_data(model):
     years = (DATED.index - DATED.index[0]).days.to_numpy() / 365
     X = pd.DataFrame({"rain": years}, DATED.index)
     assert_scores(score(small(model), X, DATED), Gaussian(np.c_[np.ones(N), years]).scores())
+
+
+def test_a_built_model_keeps_its_constants():
+    def standardised():
+        line(T, (Y - Y.mean()) / Y.std())
+
+    exact = Gaussian(LINE.design, (Y - Y.mean()) / Y.std()).scores(2) - 2 * np.log(Y.std())
+    with pytest.raises(ValueError, match="independent_rows=True"):
+        score(small(standardised), horizon=2, metrics="crps")
+    estimator = small(standardised, independent_rows=True)
+    result = score(estimator, horizon=2, metrics="crps")
+    assert_scores(result, exact)
+    assert abs(result.forecasts["mean"].mean() - Y[FIRST:].mean()) < Y.std()
+    cv = LeaveFutureOut(FIRST, horizon=2, block_size=8)
+    found = cross_val_score(estimator, T[:, None], Y, cv=cv, scoring=cv.make_scorer())
+    assert abs(found.sum() - exact.sum()) < 4 * result.mcse
+
+
+def test_a_built_model_that_conditions_on_its_first_row():
+    result = score(small(lambda: sliced(Y)))
+    assert_scores(result, AR1.scores())
+    cv = LeaveFutureOut(FIRST, step=6)
+    found = cross_val_score(
+        small(lambda: sliced(Y)), T[:, None], Y, cv=cv, scoring=cv.make_scorer()
+    )
+    assert np.abs(found - AR1.scores()[::6]).max() < 4 * result.mcse
+    with pytest.raises(ValueError, match="Build the model on all rows"):
+        score(small(lambda: sliced(Y[:40])))
 
 
 def test_an_optional_x_stays_none_without_X():

@@ -24,8 +24,10 @@ def as_jax_array(values: np.ndarray) -> Any:
 
 class NumPyroBuild:
     @in_double_precision
-    def __init__(self, call: Call) -> None:
-        self._call, self._names, self._discrete = call, list[str](), set[str]()
+    def __init__(self, call: Call | None, built: sites.Model) -> None:
+        """Without a call, the model is ``built``."""
+        self._model, self._y = call or built, None if call is None else call.rows.y
+        self._names, self._discrete = list[str](), set[str]()
         outline = jax.eval_shape(self._outline)
         self.shapes = {name: tuple(outline[name].shape) for name in self._order}
         self._graph = Graph(self._densities, self.typical_point())
@@ -38,24 +40,30 @@ class NumPyroBuild:
     def evaluate(self, point: Arrays) -> Evaluation:
         found = jax.tree.map(np.asarray, self._compiled(point))
         densities = found["terms"] | found["summed"]
+        hiding = self._graph.unsplit_with_data
         terms = {
-            name: Term(densities[name], found["observed"].get(name), name in self._discrete)
+            name: Term(
+                densities[name], found["observed"].get(name), name in self._discrete, name in hiding
+            )
             for name in self._names
         }
         return Evaluation(terms, found["priors"])
 
     def compile(self, layout: Layout) -> NumPyroProgram:
-        return NumPyroProgram(self._call, self._graph, self.shapes, layout)
+        return NumPyroProgram(self._model, self._y, self._graph, self.shapes, layout)
+
+    def fingerprint(self) -> str:
+        return self._graph.fingerprint()
 
     def _outline(self) -> dict[str, Any]:
-        point = sites.started(self._call, init_to_feasible, 0)
+        point = sites.started(self._model, init_to_feasible, 0)
         self._order = list(point)  # JAX sorts the keys of what it returns
         return point
 
     def _densities(self, point: dict[str, Any]) -> dict[str, Any]:
         kinds = ("terms", "summed", "observed", "priors", "jacobians", "constrained")
         found: dict[str, dict[str, Any]] = {kind: {} for kind in kinds}
-        for name, site in sites.sites_at(self._call, point).items():
+        for name, site in sites.sites_at(self._model, point).items():
             density, scale, value = sites.log_density(site), site["scale"], site["value"]
             if name in point:
                 found["priors"][name] = sites.scaled(density, scale)

@@ -5,7 +5,7 @@ from types import ModuleType
 from typing import Any
 
 from sklfo._checks import import_extra
-from sklfo.adapters._program.arguments import Call, Convert
+from sklfo.adapters._program.arguments import Call, Convert, takes_no_data
 from sklfo.adapters._program.backend import Build
 from sklfo.adapters._program.estimator import ProgramEstimator
 
@@ -19,9 +19,12 @@ class NumPyroEstimator(ProgramEstimator):
     ----------
     model : callable
         The model function: ``model(X, y)``, ``model(y)`` or with parameters named after columns
-        of X.
+        of X. A function without parameters, such as ``lambda: model(y, 12)``, is a *built* model:
+        it holds all rows, and you vouch for the constants that it takes from them.
     target : str or list of str, optional
         The observed site or ``factor`` to score. By default it is the site that observes y.
+    independent_rows : bool, default=False
+        Declares that a built model holds no lags of y, which allows forecasts past lead 1.
     n_draws : int, default=4000
         In all chains together.
     n_chains : int, default=4
@@ -39,6 +42,7 @@ class NumPyroEstimator(ProgramEstimator):
         model: Callable[..., Any],
         target: str | Sequence[str] | None = None,
         *,
+        independent_rows: bool = False,
         n_draws: int = 4000,
         n_chains: int = 4,
         n_warmup: int = 1000,
@@ -48,6 +52,7 @@ class NumPyroEstimator(ProgramEstimator):
     ) -> None:
         self.model = model
         self.target = target
+        self.independent_rows = independent_rows
         self.n_draws = n_draws
         self.n_chains = n_chains
         self.n_warmup = n_warmup
@@ -56,7 +61,12 @@ class NumPyroEstimator(ProgramEstimator):
         self.random_state = random_state
 
     def _build(self, call: Call | None) -> Build:
-        return _backend().NumPyroBuild(call)
+        return _backend().NumPyroBuild(call, self.model)
+
+    def _fingerprint(self) -> str | None:
+        if not (callable(self.model) and takes_no_data(self.model)):
+            return None
+        return _backend().NumPyroBuild(None, self.model).fingerprint()
 
     def _sampler_options(self) -> dict[str, Any]:
         return dict(self.nuts_kwargs or {})

@@ -14,24 +14,34 @@ from sklfo.adapters._numpyro.nuts import Sampler
 from sklfo.adapters._numpyro.precision import in_double_precision
 from sklfo.adapters._numpyro.states import unroll_model
 from sklfo.adapters._numpyro.sums import Graph
-from sklfo.adapters._program.arguments import Call
 from sklfo.adapters._program.backend import Arrays, Chains, Entry, Layout, Sampling, Shapes
 from sklfo.adapters._states.tape import Cells, Tape, Unrolled
 
+_VALUES_PER_BATCH = 2**22
+
 
 class NumPyroProgram:
-    def __init__(self, call: Call, graph: Graph, shapes: Shapes, layout: Layout) -> None:
-        self._call, self._graph, self._shapes, self._layout = call, graph, shapes, layout
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        y: np.ndarray | None,
+        graph: Graph,
+        shapes: Shapes,
+        layout: Layout,
+    ) -> None:
+        """Unless ``y`` is None, ``model`` takes another y in its place."""
+        self._model, self._y = model, y
+        self._graph, self._shapes, self._layout = graph, shapes, layout
         self._sampler: Sampler | None = None
         self._state_rows: Arrays = {}
         self._drawers: dict[tuple[str, int | None], Callable[..., Any]] = {}
-        self._split_over_draws = jax.jit(jax.vmap(self._split))
+        self._split_over_draws = jax.jit(partial(self._over_draws, self._split))
         self._constrain = jax.jit(jax.vmap(lambda point: graph(point)["constrained"]))
 
     @in_double_precision
     def sample(self, rows: range, sampling: Sampling, seed: int) -> Chains:
         if self._sampler is None or repr(self._sampler.sampling) != repr(sampling):
-            self._sampler = Sampler(self._potential, self._call, self._shapes, sampling)
+            self._sampler = Sampler(self._potential, self._model, self._shapes, sampling)
         return self._sampler(rows, seed)
 
     @in_double_precision
@@ -45,12 +55,31 @@ class NumPyroProgram:
         self, points: Arrays, entry: Entry, seed: int, y: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         if (key := (entry.name, entry.axis)) not in self._drawers:
-            self._drawers[key] = jax.jit(jax.vmap(partial(self._draw, *key), (0, 0, 0, None)))
+            self._drawers[key] = jax.jit(
+                lambda draws, at: self._over_draws(lambda one: self._draw(*key, at, *one), draws)
+            )
         n_draws = len(next(iter(points.values())))
         keys = np.random.default_rng(seed).integers(2**32, size=(n_draws, 2), dtype=np.uint32)
         own = None if y is None else self._traceable(y)
-        drawn, observed = self._drawers[key](points, keys, own, entry.position)
+        drawn, observed = self._drawers[key]((points, keys, own), entry.position)
         return np.asarray(drawn), np.asarray(observed)
+
+    def draw_obstacle(self) -> str | None:
+        return self._draw_obstacle
+
+    @cached_property
+    @in_double_precision
+    def _draw_obstacle(self) -> str | None:
+        for strand in self._layout.target:
+            draw = partial(self._draw, strand.names[-1], strand.axis, 0)
+            try:
+                jax.eval_shape(draw, self._zeros, np.zeros(2, np.uint32), None)
+            except NotImplementedError:
+                return (
+                    f"The distribution of {strand.names[-1]!r} has no sample method, so no "
+                    "forecast can be drawn. Give it one, or keep to the ELPD."
+                )
+        return None
 
     def lag_obstacle(self) -> str | None:
         return self._lag_obstacle
@@ -63,8 +92,8 @@ class NumPyroProgram:
     @in_double_precision
     def unroll(self, tape: Tape, y: Cells | None) -> Unrolled:
         outline = jax.eval_shape(self._graph, self._zeros)["constrained"]
-        values = None if y is None else self._traceable(self._call.rows.y)
-        return unroll_model(tape, self._call, outline, self._layout, values, y)
+        values = None if y is None or self._y is None else self._traceable(self._y)
+        return unroll_model(tape, self._run, outline, self._layout, values, y)
 
     def keep_out(self, first_rows: Arrays) -> None:
         self._state_rows, self._sampler = first_rows, None
@@ -92,9 +121,9 @@ class NumPyroProgram:
         return idle - total
 
     def _draw(
-        self, name: str, axis: int | None, point: Arrays, key: Any, y: Any, position: Any
+        self, name: str, axis: int | None, position: Any, point: Arrays, key: Any, y: Any
     ) -> tuple[Any, Any]:
-        site = sites.sites_at(partial(self._call, y), point)[name]
+        site = sites.sites_at(partial(self._run, y), point)[name]
         value = jnp.asarray(site["value"])
         if axis is None:
             return site["fn"].sample(key), value
@@ -110,8 +139,18 @@ class NumPyroProgram:
             drawn = family.make(*map(taken, family.parameters)).sample(key)
         return drawn, taken(value)
 
+    def _run(self, y: Any) -> Any:
+        return self._model() if y is None else self._model(y)
+
+    def _over_draws(self, function: Callable[..., Any], draws: Any) -> Any:
+        """In batches, since a model may hold a large matrix for each draw."""
+        size = max(1, _VALUES_PER_BATCH // self._graph.largest)
+        if size >= len(jax.tree.leaves(draws)[0]):
+            return jax.vmap(function)(draws)
+        return jax.lax.map(function, draws, batch_size=size)
+
     def _traceable(self, y: np.ndarray) -> np.ndarray:
-        return y.astype(self._call.rows.y.dtype if self._counts else float)
+        return y.astype(int if self._counts else float)
 
     @cached_property
     def _target_sites(self) -> list[str]:
@@ -123,7 +162,7 @@ class NumPyroProgram:
         found: list[bool] = []
 
         def look(point: Arrays) -> None:
-            trace = sites.sites_at(self._call, point)
+            trace = sites.sites_at(self._model, point)
             found.extend(trace[name]["fn"].support.is_discrete for name in self._target_sites)
 
         jax.eval_shape(look, self._zeros)
@@ -133,10 +172,12 @@ class NumPyroProgram:
     @in_double_precision
     def _lag_obstacle(self) -> str | None:
         def run(point: Arrays, y: Any) -> None:
-            sites.sites_at(partial(self._call, y), point)
+            sites.sites_at(partial(self._run, y), point)
 
+        if self._y is None:
+            return "Its data are bound."
         try:
-            jax.eval_shape(run, self._zeros, self._traceable(self._call.rows.y))
+            jax.eval_shape(run, self._zeros, self._traceable(self._y))
         except Exception as error:
             return (
                 f"The function raised {type(error).__name__} when JAX traced y. Take lags of y "

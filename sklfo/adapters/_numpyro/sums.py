@@ -5,10 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import joblib
+import numpy as np
 from jax.extend import core
 
 # Gives an array with the same total as some scalar, from the values of the graph's variables.
 Undone = Callable[[Callable[[Any], Any]], Any]
+_SERIES_SIZE = 10
 _NO_OPS = {"convert_element_type", "reshape", "squeeze", "broadcast_in_dim", "copy", "copy_p"}
 
 
@@ -26,6 +29,33 @@ class Graph:
         debug_info = traced.jaxpr.debug_info._replace(result_paths=("",) * len(self._kept))
         jaxpr = traced.jaxpr.replace(outvars=self._kept, debug_info=debug_info)
         self._evaluate = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, traced.consts))
+        self._traced = traced
+        self.largest = max(
+            (out.aval.size for s in traced.jaxpr.eqns for out in s.outvars), default=1
+        )
+        self.unsplit_with_data = {
+            name
+            for name, variable in summed.items()
+            if self._undone[name] is None and variable.aval.size == 1 and self._reads_data(variable)
+        }
+
+    def fingerprint(self) -> str:
+        return joblib.hash(
+            (str(self._traced), str(self._structure), list(map(np.asarray, self._traced.consts)))
+        )
+
+    def _reads_data(self, output: Any) -> bool:
+        """Whether it depends on a constant array that is long enough to be a series."""
+        constants, needed = set(map(id, self._traced.jaxpr.constvars)), {id(output)}
+        for step in reversed(self._traced.jaxpr.eqns):
+            if needed.isdisjoint(map(id, step.outvars)):
+                continue
+            for variable in step.invars:
+                needed.add(id(variable))
+                is_constant = id(variable) in constants or isinstance(variable, core.Literal)
+                if is_constant and variable.aval.size >= _SERIES_SIZE:
+                    return True
+        return False
 
     def __call__(self, *arguments: Any) -> dict[str, Any]:
         values = self._evaluate(*jax.tree.leaves(arguments))

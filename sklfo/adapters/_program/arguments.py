@@ -1,6 +1,7 @@
 """Passing X and y to a model function."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 from sklfo._input.tables import copy_table, take_rows, to_pandas
 
 Convert = Callable[[np.ndarray], Any]
+_LENGTH = re.compile(r"(?i)[ntl]|length|(n|num)_?(obs|data|rows|steps|times|time_?steps|points)")
 WRAP = "To pass them otherwise, wrap the function: lambda X, y: model(...)."
 
 
@@ -36,7 +38,8 @@ class Call:
     target: str
     features: str | None
     columns: tuple[str, ...]
-    form: str = "arrays"  # or "pandas", or "table" for one frame that holds X and y
+    length: str | None = None
+    form: str = "arrays"  # or "vector", "pandas", or "table" for one frame that holds X and y
     convert: Convert | None = None  # to the library's own arrays
 
     def __call__(self, y: Any = None) -> Any:
@@ -52,9 +55,10 @@ class Call:
     def describe(self) -> str:
         sources = {name: f"column {name!r} of X" for name in self.columns}
         sources |= {self.features: "X"} if self.features else {}
+        sources |= {self.length: "the row count"} if self.length else {}
         sources[self.target] = "X and y" if self.form == "table" else "y"
         return "; ".join(
-            f"{name} got {sources[name]} ({type(value).__name__} of shape {value.shape})"
+            f"{name} got {sources[name]} ({type(value).__name__} of shape {np.shape(value)})"
             for name, value in self._arguments().items()
         )
 
@@ -63,11 +67,13 @@ class Call:
         if self.form == "table":
             return {self.target: to_pandas(X).assign(**{self.rows.y_name: y})}
         arguments = {name: self._vector(to_pandas(X)[name]) for name in self.columns}
-        if self.features is not None and self.features != "X" and X.shape[1] == 1:
+        arguments |= {self.length: len(y)} if self.length else {}
+        as_vector = X.shape[1] == 1 and (self.features != "X" or self.form == "vector")
+        if self.features is not None and as_vector:
             arguments[self.features] = self._vector(to_pandas(X).iloc[:, 0])
         elif self.features is not None:
             arguments[self.features] = self._converted(X) if self.convert else X
-        if self.form == "arrays":
+        if self.form != "pandas":
             return arguments | {self.target: self._converted(y)}
         index = to_pandas(X).index if self.rows.y_index is None else self.rows.y_index
         labelled = pd.Series(y, index, name=self.rows.y_name) if y.ndim == 1 else None
@@ -105,6 +111,10 @@ def possible_calls(
         if len(unfilled) < 2:
             features = next((n for n in (*unfilled, *wants_X) if n != target), None)
             calls.append(Call(function, rows, target, features, columns))
+        length = next((n for n in unfilled if _LENGTH.fullmatch(n)), None)
+        if length is not None and len(unfilled) < 3:
+            features = next((n for n in (*unfilled, *wants_X) if n not in (target, length)), None)
+            calls.append(Call(function, rows, target, features, columns, length))
     if not calls:
         raise TypeError(
             f"Cannot tell how to pass X and y to a model function with parameters {named}. "
@@ -114,9 +124,17 @@ def possible_calls(
         yield call
         if convert is not None:
             yield replace(call, convert=convert)
+        if call.features == "X" and rows.X.shape[1] == 1:
+            yield replace(call, form="vector", convert=convert)
         yield replace(call, form="pandas")
         if call.features is None and not columns and isinstance(rows.y_name, str):
             yield replace(call, form="table")
+
+
+def takes_no_data(function: Callable[..., Any]) -> bool:
+    """Whether its data are bound already, as by a lambda or functools.partial."""
+    parameters = inspect.signature(function).parameters.values()
+    return not any(p.name == "y" or p.default is None or p.default is p.empty for p in parameters)
 
 
 def _is_for_X(name: str, target: str, order: list[str]) -> bool:

@@ -119,6 +119,9 @@ class Program(Protocol):
         draw its own series, as the model function takes it or as a built model observes it.
         """
 
+    def draw_obstacle(self) -> str | None:
+        """Why :meth:`draw` cannot be used, as an error's text; None if it can."""
+
     def lag_obstacle(self) -> str | None:
         """Why :meth:`draw` cannot take ``y``, or would still see the real one; None if it can."""
 
@@ -156,3 +159,7 @@ class Build(Protocol):
 
 class Refusal(ValueError):
     """The model ran, but cannot be scored. Unlike other errors, it is not blamed on arguments."""
+
+
+class ShapeRefusal(Refusal):
+    """One that X or y in another shape might mend."""

@@ -42,6 +42,7 @@ class ProgramBase(BaseEstimator):
     target: str | Sequence[str] | None = None
     independent_rows: bool = False
     n_particles: int = 32
+    slow_fit = True
 
     _view: View | None = None
     _informed = False  # whether the view came from for_series, and so outlasts a fit or a clone
@@ -221,7 +222,8 @@ def drawing_obstacle(reading: Reading) -> str | None:
                 f"{match.name!r} is a bare log density, from which no forecast can be drawn. "
                 "Observe y with a distribution that has one entry per row, or keep to the ELPD."
             )
-    return None
+    with reading.lock:
+        return reading.program.draw_obstacle()
 
 
 def lag_obstacle(reading: Reading) -> str | None:

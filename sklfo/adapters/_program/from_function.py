@@ -8,7 +8,15 @@ import numpy as np
 from sklfo._checks import listed
 from sklfo.adapters._program import target as targets
 from sklfo.adapters._program.arguments import WRAP, Call
-from sklfo.adapters._program.backend import Build, Evaluation, Layout, Refusal, Shapes, Strand
+from sklfo.adapters._program.backend import (
+    Build,
+    Evaluation,
+    Layout,
+    Refusal,
+    ShapeRefusal,
+    Shapes,
+    Strand,
+)
 from sklfo.adapters._program.layouts import density_shapes, lay_out, side_note
 from sklfo.adapters._program.prefixes import SIDE, TARGET, PrefixProgram
 from sklfo.adapters._program.probes import Probe, differ
@@ -38,15 +46,23 @@ def read_function(
             continue
         try:
             return _Reader(probe, named, n_known).read()
+        except ShapeRefusal as refusal:
+            errors.append((call, refusal))
         except Refusal as refusal:
             if not errors:
                 raise
-            raise Refusal(f"{refusal} Of its parameters, {call.describe()}.") from errors[0][1]
+            if not isinstance(errors[0][1], ShapeRefusal):
+                raise Refusal(f"{refusal} {_mapping(call)}") from errors[0][1]
     call, cause = errors[0]
+    if isinstance(cause, Refusal):
+        raise Refusal(f"{cause} {_mapping(call)}")
     raise ValueError(
-        f"The model function raised {type(cause).__name__}: {cause}\nOf its parameters, "
-        f"{call.describe()}. {WRAP}"
+        f"The model function raised {type(cause).__name__}: {cause}\n{_mapping(call)}"
     ) from cause
+
+
+def _mapping(call: Call) -> str:
+    return f"Of its parameters, {call.describe()}. {WRAP}"
 
 
 class _Reader:
@@ -149,8 +165,7 @@ class _Reader:
             if not self.probe.responds_to_y(match.strand.names):
                 raise Refusal(
                     f"{match.name!r} does not change with the y that the function is given, so it "
-                    f"takes its data from elsewhere. Of its parameters, "
-                    f"{self.probe.call.describe()}. {WRAP}"
+                    f"takes its data from elsewhere. {_mapping(self.probe.call)}"
                 )
         return chosen
 

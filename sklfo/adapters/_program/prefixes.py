@@ -58,6 +58,9 @@ class PrefixProgram:
     ) -> tuple[np.ndarray, np.ndarray]:
         return self._whole.draw(points, entry, seed, y)
 
+    def draw_obstacle(self) -> str | None:
+        return self._whole.draw_obstacle()
+
     def lag_obstacle(self) -> str | None:
         return self._whole.lag_obstacle()
 

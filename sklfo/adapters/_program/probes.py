@@ -87,8 +87,8 @@ class Probe:
                     f"The model looks ahead: the density of {name!r} for the first {n_known} rows "
                     "changes with later values of y. Usually the function centres y, scales it or "
                     "sets a prior by its mean, spread or maximum. Use fixed constants, or take "
-                    "them from rows before the first origin. In PyMC you may instead pass the "
-                    "built model, and vouch for its constants."
+                    "them from rows before the first origin. Or vouch for the constants, and "
+                    "pass the built model: a pm.Model, or for NumPyro lambda: model(all the data)."
                 )
 
     def has_memory(self, strands: Sequence[Strand]) -> bool:

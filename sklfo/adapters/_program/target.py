@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sklfo._checks import listed
-from sklfo.adapters._program.backend import Refusal, Strand, Term
+from sklfo.adapters._program.backend import Refusal, ShapeRefusal, Strand, Term
 
 _MIN_ROWS_FOR_A_SCALE = 4
 
@@ -103,7 +103,7 @@ def require_known(named: Sequence[str], terms: dict[str, Term]) -> None:
 def require_no_broadcast(name: str, terms: dict[str, Term]) -> None:
     density, observed = terms[name][:2]
     if observed is not None and density.size > observed.size > 1:
-        raise Refusal(
+        raise ShapeRefusal(
             f"The log density of {name!r} has shape {density.shape} for observations of shape "
             f"{observed.shape}. It needs one term per row: check for broadcasting against a column "
             "of shape (n, 1)."
