@@ -65,7 +65,8 @@ def joined_series(history: History, block: TimeSeries, *, by_step: bool) -> Time
         labels = time_labels(history.X, history.y, None)
         if labels is None and block.n_steps < len(block.values):
             raise ValueError(
-                "max_train_size needs the time steps of the training rows, and a scorer is not "
+                "max_train_size and scaled metrics need the time steps of the training rows, and a "
+                "scorer is not "
                 "given their groups. Put the times in the index of X, or use cross_validate_lfo."
             )
         bounds = time_steps(history.X, labels)[0]

@@ -18,15 +18,28 @@ def elapsed(times: Any, origin: Any) -> np.ndarray:
     return np.asarray((times - origin) / _DAY, dtype=np.float64)
 
 
+def since_zero(times: Any) -> np.ndarray:
+    """Numbers as they are; durations in days; dates in days from 1970, by the local clock."""
+    if isinstance(times, np.ndarray):
+        return times.astype(np.float64)
+    if isinstance(times, pd.TimedeltaIndex):
+        return np.asarray(times / _DAY, dtype=np.float64)
+    return (_local(times) - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+
+
 def _instants(times: Any) -> Any:
     if isinstance(times, pd.PeriodIndex | pd.Period):
         return times.to_timestamp()
     return times if getattr(times, "tz", None) is None else times.tz_convert(None)
 
 
-def _dates(times: Any) -> np.ndarray:
+def _local(times: Any) -> np.ndarray:
     local = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times.tz_localize(None)
-    return local.to_numpy().astype("datetime64[D]")
+    return local.to_numpy()
+
+
+def _dates(times: Any) -> np.ndarray:
+    return _local(times).astype("datetime64[D]")
 
 
 @dataclass(frozen=True)

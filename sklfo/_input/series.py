@@ -27,6 +27,7 @@ class TimeSeries:
     values: np.ndarray  # y as floats
     bounds: np.ndarray  # step i is rows bounds[i]:bounds[i + 1]
     labels: pd.Index  # one per step
+    has_features: bool = True  # False if X is only a stand-in for the user's None
 
     @property
     def n_steps(self) -> int:
@@ -103,13 +104,14 @@ def read_series(X: Any, y: Any, groups: Any = None, series: Any = None) -> dict[
         raise ValueError("y is needed: it holds the values to forecast.")
     values = target_values(y)
     y = as_target(y, values)
+    has_features = X is not None
     numbered = X is None and time_index(y, "y") is None
     X = _default_features(y) if X is None else as_features(X)
     require_same_length(X, values)
     reject_infinite_features(X)
     labels = time_labels(X, y, groups)
     if series is None:
-        return {None: TimeSeries(_read_only(X), y, values, *time_steps(X, labels))}
+        return {None: TimeSeries(_read_only(X), y, values, *time_steps(X, labels), has_features)}
 
     found = {}
     for name, rows in _rows_by_series(series, len(values)).items():
@@ -120,7 +122,7 @@ def read_series(X: Any, y: Any, groups: Any = None, series: Any = None) -> dict[
         except ValueError as error:
             raise ValueError(f"In series {name!r}: {error}") from None
         own_y = _read_only(take_rows(y, rows))
-        found[name] = TimeSeries(_read_only(own_X), own_y, values[rows], *steps)
+        found[name] = TimeSeries(_read_only(own_X), own_y, values[rows], *steps, has_features)
     return found
 
 

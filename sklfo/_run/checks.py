@@ -10,6 +10,7 @@ from sklfo._estimator.stability import require_stable_transforms, require_transf
 from sklfo._estimator.wrappers import capabilities_of
 from sklfo._input.series import TimeSeries
 from sklfo._sweep.plan import DEPENDENT_WINDOW, Plan
+from sklfo._sweep.scales import require_scales
 
 USE_EXACT = "; or use method='exact'"
 
@@ -17,8 +18,12 @@ USE_EXACT = "; or use method='exact'"
 def check_capabilities(estimator: Any, plan: Plan) -> None:
     """Refuse, before any fit, a plan that this estimator cannot carry out rightly."""
     able = capabilities_of(estimator)
-    if able.multistep_obstacle and plan.looks_past_lead_one:
-        raise ValueError(able.multistep_obstacle)
+    if plan.metrics.from_draws:
+        looks_ahead = plan.gap + plan.horizon > 1  # lag_obstacle is costly to read
+        if obstacle := able.predictive_obstacle or (looks_ahead and able.lag_obstacle):
+            raise ValueError(obstacle)
+    if plan.hides_steps and able.gap_obstacle:
+        raise ValueError(able.gap_obstacle)
     if able.forward_only_reason:
         _require_plain_forward(able.forward_only_reason, plan)
     if plan.metrics.from_draws:
@@ -31,6 +36,8 @@ def check_capabilities(estimator: Any, plan: Plan) -> None:
                 f"moment_match=True needs method='forward' or 'backward'; got {plan.method!r}."
             )
         able.require("moment_match=True", *MOVES)
+    if plan.track_parameters:
+        able.require("track_parameters=True", "named_parameters")
     if not plan.reweights:
         return
 
@@ -79,6 +86,7 @@ def check_against_data(estimator: Any, series: TimeSeries, plan: Plan) -> None:
             f"{' or max_train_size' if plan.window else ''}."
         )
     require_transformable_targets(estimator, series)
+    require_scales(series, plan)
     if not plan.reweights:
         return
     able = capabilities_of(estimator)

@@ -48,11 +48,13 @@ class Settings:
     audit: int
     random_state: Any
     memory: joblib.Memory | None
+    track_parameters: bool = False
 
     def __post_init__(self) -> None:
         check_choice(self.method, "method", METHODS)
         check_threshold(self.k_threshold)
         check_choice(self.moment_match, "moment_match", (True, False))
+        check_choice(self.track_parameters, "track_parameters", (True, False))
         check_integer(self.audit, "audit", 0)
         as_seed(self.random_state)
 
@@ -65,7 +67,12 @@ class Settings:
                 raise in_series(error, name) from None
             layout = (origins, cv.horizon, cv.gap, cv.max_train_size)
             plans[name] = Plan(
-                *layout, self.method, self.k_threshold, self.metrics, self.moment_match
+                *layout,
+                self.method,
+                self.k_threshold,
+                self.metrics,
+                self.moment_match,
+                self.track_parameters,
             )
         return plans
 

@@ -33,6 +33,8 @@ def cross_validate_lfo(
     audit: int = 0,
     interval: float = 0.9,
     quantiles: Sequence[float] = DEFAULT_QUANTILES,
+    seasonal_period: int = 1,
+    track_parameters: bool = False,
 ) -> LFOResult:
     """Estimate how well a Bayesian model forecasts, refitting only when it must.
 
@@ -60,7 +62,8 @@ def cross_validate_lfo(
     metrics : str, callable, or a list or dict of them, default=()
         Computed besides ``elpd``: ``"rmse"``, ``"squared_error"``, ``"absolute_error"``,
         ``"crps"``, ``"coverage"``, ``"interval_width"``, ``"pit"``, ``"elpd_marginal"``,
-        ``"elpd_simulated"``, or a function ``(observed, draws, weights)``.
+        ``"elpd_simulated"``, ``"mase"``, ``"rmsse"``, ``"wis"``, ``"energy"``, or a function
+        ``(observed, draws, weights)``.
     moment_match : bool, default=False
         Try moving the draws towards the new posterior before refitting.
     n_jobs : int, optional
@@ -76,7 +79,11 @@ def cross_validate_lfo(
     interval : float, default=0.9
         Probability of the central interval behind ``"coverage"`` and ``"interval_width"``.
     quantiles : sequence of float, default=(0.05, 0.25, 0.5, 0.75, 0.95)
-        The quantiles in the result's ``forecasts``.
+        The quantiles in the result's ``forecasts``, and those behind ``"wis"``.
+    seasonal_period : int, default=1
+        The lag, in steps, of the naive forecast that scales ``"mase"`` and ``"rmsse"``.
+    track_parameters : bool, default=False
+        Keep each parameter's posterior at every origin in the result's ``parameters``.
 
     Returns
     -------
@@ -101,11 +108,12 @@ def cross_validate_lfo(
         as_splitter(cv),
         method,
         k_threshold,
-        read_metrics(metrics, interval, quantiles),
+        read_metrics(metrics, interval, quantiles, seasonal_period),
         moment_match,
         audit,
         random_state,
         as_memory(memory),
+        track_parameters,
     )
     fitters = prepare(estimator, read_series(X, y, groups, series), settings)
     with Progress(sum(len(fitter.plan.origins) for fitter in fitters.values()), progress) as bar:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from sklfo._checks import check_integer, check_threshold
+from sklfo._checks import check_choice, check_integer, check_threshold
 from sklfo._estimator.history import (
     History,
     find_history,
@@ -53,6 +53,10 @@ class PSISLFOScorer:
         Any metric of :func:`cross_validate_lfo`. Losses are negated, so greater is better.
     interval : float, default=0.9
         Probability of the interval behind ``"coverage"`` and ``"interval_width"``.
+    moment_match : bool, default=False
+        Try moving the draws towards the new posterior before refitting.
+    seasonal_period : int, default=1
+        The lag, in steps, of the naive forecast that scales ``"mase"`` and ``"rmsse"``.
 
     Examples
     --------
@@ -68,6 +72,10 @@ class PSISLFOScorer:
     True
     """
 
+    # Scorers that were pickled before these options existed lack them.
+    moment_match = False
+    seasonal_period = 1
+
     def __init__(
         self,
         *,
@@ -75,14 +83,19 @@ class PSISLFOScorer:
         k_threshold: float = 0.7,
         metric: Any = "elpd",
         interval: float = 0.9,
+        moment_match: bool = False,
+        seasonal_period: int = 1,
     ) -> None:
         check_integer(horizon, "horizon", 1)
         check_threshold(k_threshold)
-        read_metrics([metric], interval)
+        check_choice(moment_match, "moment_match", (True, False))
+        read_metrics([metric], interval, seasonal_period=seasonal_period)
         self.horizon = horizon
         self.k_threshold = k_threshold
         self.metric = metric
         self.interval = interval
+        self.moment_match = moment_match
+        self.seasonal_period = seasonal_period
 
     def __call__(self, estimator: Any, X: Any, y: Any, groups: Any = None) -> float:
         """The summed score of test rows that follow the estimator's training rows."""
@@ -142,7 +155,10 @@ class PSISLFOScorer:
             np.arange(n_steps - self.horizon + 1),
             self.horizon,
             k_threshold=self.k_threshold,
-            metrics=read_metrics([self.metric], self.interval),
+            metrics=read_metrics(
+                [self.metric], self.interval, seasonal_period=self.seasonal_period
+            ),
+            moment_match=self.moment_match,
         )
 
     def _fitter(
@@ -157,16 +173,27 @@ class PSISLFOScorer:
         seed = fresh_seed() if seed is None else seed
         if plan.reweights and (history is None or history.estimator is not estimator):
             require_stable_on_new_rows(estimator, usable(block))
-        if history is None or not plan.reweights:
-            if plan.window is not None and plan.reweights:
+        scaled = plan.metrics.from_training
+        if history is None and scaled:
+            raise ValueError(
+                f"The metric {scaled[0]!r} needs the training values: wrap the estimator in "
+                "Refittable."
+            )
+        if history is None or not (plan.reweights or scaled):
+            if plan.reweights and (plan.window is not None or plan.moment_match):
+                option = "moment_match=True" if plan.moment_match else "max_train_size"
                 raise ValueError(
-                    "max_train_size needs the training rows: wrap the estimator in Refittable."
+                    f"{option} needs the training rows: wrap the estimator in Refittable."
                 )
             return Fitter(
-                estimator, usable(block), replace(plan, k_threshold=np.inf), seed
+                estimator,
+                usable(block),
+                replace(plan, k_threshold=np.inf, moment_match=False),
+                seed,
             ), estimator
 
-        series = usable(joined_series(history, block, by_step=plan.window is not None))
+        by_step = plan.window is not None or bool(scaled)
+        series = usable(joined_series(history, block, by_step=by_step))
         plan = replace(plan, origins=plan.origins + series.n_steps - block.n_steps)
         check_capabilities(history.estimator, plan)
         check_against_data(history.estimator, series, plan)

@@ -61,6 +61,8 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         The score shown for a candidate that fails. Whatever it is, that candidate ranks last.
     method, k_threshold, moment_match, audit, random_state, progress, memory
         As for :func:`cross_validate_lfo`.
+    seasonal_period, track_parameters
+        As for :func:`cross_validate_lfo`.
 
     Attributes
     ----------
@@ -88,6 +90,10 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
     {'order': 2}
     """
 
+    # Searches that were pickled before these options existed lack them.
+    seasonal_period = 1
+    track_parameters = False
+
     def __init__(
         self,
         estimator: Any,
@@ -105,6 +111,8 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         random_state: Any = None,
         progress: bool | str = "auto",
         memory: Any = None,
+        seasonal_period: int = 1,
+        track_parameters: bool = False,
     ) -> None:
         self.estimator = estimator
         self.param_grid = param_grid
@@ -120,6 +128,8 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         self.random_state = random_state
         self.progress = progress
         self.memory = memory
+        self.seasonal_period = seasonal_period
+        self.track_parameters = track_parameters
 
     def fit(self, X: Any, y: Any, *, groups: Any = None, series: Any = None) -> Self:
         """Score every candidate. The arguments are those of :func:`cross_validate_lfo`."""
@@ -175,7 +185,12 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
             gap=cv.gap,
             max_train_size=cv.max_train_size,
         )
-        scorer = layout.make_scorer(k_threshold=self.k_threshold, metric=self.metric)
+        scorer = layout.make_scorer(
+            k_threshold=self.k_threshold,
+            metric=self.metric,
+            moment_match=self.moment_match,
+            seasonal_period=self.seasonal_period,
+        )
         return scorer(self.best_estimator_, X, y)
 
     @property
@@ -206,11 +221,12 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
             as_splitter(self.cv),
             self.method,
             self.k_threshold,
-            read_metrics([self.metric]),
+            read_metrics([self.metric], seasonal_period=self.seasonal_period),
             self.moment_match,
             self.audit,
             self.random_state,
             as_memory(self.memory),
+            self.track_parameters,
         )
 
     def _choose(self) -> int:

@@ -118,7 +118,13 @@ class LeaveFutureOut(BaseCrossValidator):
         return len(self._blocks(len(self._bounds(X, y, groups)) - 1))
 
     def make_scorer(
-        self, *, k_threshold: float = 0.7, metric: Any = "elpd", interval: float = 0.9
+        self,
+        *,
+        k_threshold: float = 0.7,
+        metric: Any = "elpd",
+        interval: float = 0.9,
+        moment_match: bool = False,
+        seasonal_period: int = 1,
     ) -> PSISLFOScorer:
         """The :class:`PSISLFOScorer` that matches this splitter.
 
@@ -139,6 +145,8 @@ class LeaveFutureOut(BaseCrossValidator):
             k_threshold=k_threshold,
             metric=metric,
             interval=interval,
+            moment_match=moment_match,
+            seasonal_period=seasonal_period,
             block_size=self.block_size,
             step=self.step,
             gap=self.gap,

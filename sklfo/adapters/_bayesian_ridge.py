@@ -141,6 +141,12 @@ class BayesianRidgeEstimator(RegressorMixin, BaseEstimator):
             self._means(X, draws, len(y)), self.alpha_**-0.5
         )
 
+    def named_parameters(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        """The draws of the intercept and of each column's coefficient."""
+        check_is_fitted(self)
+        columns = getattr(self, "feature_names_in_", range(self.n_features_in_))
+        return dict(zip(["intercept", *(f"coef_{name}" for name in columns)], draws.T, strict=True))
+
     def rewind(self, n_rows: int) -> Self:
         """The estimator itself: rows are independent, so its history does not matter."""
         return self

@@ -126,8 +126,8 @@ class BayesianAR(EnsembleModel):
         self._require_room(width * len(self._known.y), "The lagged data")
         return super()._collapse()
 
-    def _named_hyperparameters(self) -> dict[str, np.ndarray]:
-        phi = self._phi(self._draws[:, self._n_coefficients :])
+    def _named_hyperparameters(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        phi = self._phi(draws[:, self._n_coefficients :])
         return {f"ar_{lag + 1}": phi[:, lag] for lag in range(self.order)}
 
     # The clock.

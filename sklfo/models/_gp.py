@@ -200,8 +200,8 @@ class BayesianGP(EnsembleModel):
         coefficients[:, self._waves] *= self._wave_sd(draws[:, self._n_coefficients :])
         return coefficients
 
-    def _named_hyperparameters(self) -> dict[str, np.ndarray]:
-        values = np.exp(self._draws[:, self._n_coefficients + 1 :])
+    def _named_hyperparameters(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        values = np.exp(draws[:, self._n_coefficients + 1 :])
         return {
             "amplitude": self._y_scale * values[:, 0],
             "length_scale": self._time_unit * values[:, 1],

@@ -6,8 +6,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from sklfo._input.clock import elapsed
+from sklfo._input.clock import elapsed, since_zero
 from sklfo._input.labels import as_times
 
 
@@ -26,6 +27,13 @@ class TimeAxis:
         if times is None or not len(times):
             return None
         return cls(times.min(), float(elapsed(times, times.min()).max()) or 1.0)
+
+    @property
+    def offset(self) -> float:
+        """The start, counted from the clock's zero."""
+        if isinstance(self.start, Real):
+            return float(self.start)
+        return float(since_zero(pd.Index([self.start]))[0])
 
     def position(self, times: Any) -> np.ndarray:
         if isinstance(times, np.ndarray) != isinstance(self.start, Real):
@@ -87,10 +95,18 @@ class Design:
         """Coefficients of the plain powers and the raw regressors, from those of ``matrix``."""
         slopes = coefficients[:, 1:] / self.scales
         plain = np.column_stack([coefficients[:, 0] - slopes @ self.centres, slopes])
-        powers, shift = range(self.degree + 1), -self.time_centre
-        expansion = [[math.comb(k, j) * shift ** max(k - j, 0) for j in powers] for k in powers]
-        plain[:, : self.degree + 1] = plain[:, : self.degree + 1] @ np.array(expansion)
+        polynomial = slice(0, self.degree + 1)
+        plain[:, polynomial] = substituted(plain[:, polynomial], 1.0, -self.time_centre)
         return plain
+
+
+def substituted(coefficients: np.ndarray, slope: float, shift: float) -> np.ndarray:
+    """Coefficients of polynomials in t, from theirs in ``slope * t + shift``."""
+    powers = range(coefficients.shape[1])
+    expansion = [
+        [math.comb(k, j) * slope**j * shift ** max(k - j, 0) for j in powers] for k in powers
+    ]
+    return coefficients @ np.array(expansion)
 
 
 def spread(values: np.ndarray) -> float:
