@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 __all__ = [
     "BayesianEstimator",
     "Declarations",
+    "SupportsFeatureChecks",
     "SupportsMoves",
     "SupportsNamedParameters",
     "SupportsPredictiveDraws",
@@ -24,6 +25,7 @@ __all__ = [
     "SupportsSimulatedLags",
     "SupportsTrainingLikelihood",
     "SupportsWholeSeries",
+    "SupportsYearClock",
 ]
 
 Draws = TypeVar("Draws")
@@ -127,6 +129,26 @@ class SupportsWholeSeries(BayesianEstimator[Draws], Protocol[Draws]):
         """
 
 
+@runtime_checkable
+class SupportsFeatureChecks(BayesianEstimator[Draws], Protocol[Draws]):
+    """For refusing a table before the first fit."""
+
+    def check_features(self, X: Any, y: Any, /, *, times: Any) -> None:
+        """Raise or warn of what is wrong in X, which is all rows as the estimator will get them.
+
+        ``times`` holds the time labels of the last ``len(times)`` rows of the user's table, or is
+        None.
+        """
+
+
+@runtime_checkable
+class SupportsYearClock(BayesianEstimator[Draws], Protocol[Draws]):
+    """For parameters that are given in calendar years."""
+
+    def wants_years(self, years: np.ndarray, /) -> bool:
+        """Whether ``X=None`` should stand for the years in the index of y, not row numbers."""
+
+
 class Declarations:
     """Facts that an estimator may declare, with the values that hold if it does not.
 
@@ -138,22 +160,20 @@ class Declarations:
     serially_dependent: bool | None = None
     #: Whether it takes NaN in y, and integrates those values out.
     accepts_missing: bool = False
-    #: Whether every column of X but a date must hold finite numbers. This is checked before a fit.
-    needs_numbers: bool = False
     #: Whether it takes NaN in y for the rows of a gap, although it takes no missing values.
     hides_rows: bool = False
     #: Why PSIS cannot be right for it. The text is raised as an error.
     reweighting_obstacle: str | None = None
     #: Which of ``"X"`` and ``"y"`` change the model if they are rescaled.
     depends_on_units: Collection[str] = ()
-    #: Why it cannot forecast past lead 1 or across a gap. The text is raised as an error.
-    multistep_obstacle: str | None = None
-    #: Why ``sample_predictive`` cannot be used. This and the next two are raised as errors.
+    #: Why ``sample_predictive`` cannot be used. This and the next three are raised as errors.
     predictive_obstacle: str | None = None
     #: Why ``sample_predictive`` cannot go past lead 1.
     lag_obstacle: str | None = None
     #: Why steps cannot be hidden from it, as by a gap.
     gap_obstacle: str | None = None
+    #: Why it cannot be fitted on a sliding window.
+    window_obstacle: str | None = None
     #: Why its draws can only be carried forward, unmoved, as when they hold latent states.
     forward_only_reason: str | None = None
     #: Whether rows bring other data, which inform the posterior but are not scored. Both

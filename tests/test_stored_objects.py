@@ -57,7 +57,7 @@ def test_every_public_class_of_format_1_is_stored():
         for name in package.__all__
         if inspect.isclass(getattr(package, name))
     }
-    added_since = {"ParticleFilter"}
+    added_since = {"ParticleFilter", "PrefixEstimator"}
     assert {name for name in public if name.encode() not in content} == added_since
 
 

@@ -30,6 +30,8 @@ class Estimator(
     protocol.SupportsPredictiveDraws[Any],
     protocol.SupportsPriorDrift[Any],
     protocol.SupportsWholeSeries[Any],
+    protocol.SupportsFeatureChecks[Any],
+    protocol.SupportsYearClock[Any],
     protocol.SupportsSimulatedLags[Any],
     Protocol,
 ):

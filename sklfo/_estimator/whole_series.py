@@ -22,7 +22,9 @@ def with_series_in_view(estimator: Any, series: TimeSeries, training: slice) -> 
     if not capabilities_of(estimator).has("for_series"):
         return estimator
     X, y = _as_shown(fit_transforms(estimator, series, training), series)
-    final = final_estimator(estimator).for_series(X, y, training=training, has_features=True)
+    final = final_estimator(estimator).for_series(
+        X, y, training=training, has_features=series.has_features
+    )
     return with_final_estimator(estimator, final)
 
 

@@ -3,6 +3,13 @@
 from sklfo.adapters._bayesian_ridge import BayesianRidgeEstimator
 from sklfo.adapters._functions import FunctionEstimator
 from sklfo.adapters._numpyro import NumPyroEstimator
+from sklfo.adapters._prefix import PrefixEstimator
 from sklfo.adapters._pymc import PyMCEstimator
 
-__all__ = ["BayesianRidgeEstimator", "FunctionEstimator", "NumPyroEstimator", "PyMCEstimator"]
+__all__ = [
+    "BayesianRidgeEstimator",
+    "FunctionEstimator",
+    "NumPyroEstimator",
+    "PrefixEstimator",
+    "PyMCEstimator",
+]

@@ -44,6 +44,22 @@ def test_a_model_that_standardises_all_rows_is_refused():
         cross_validate_lfo(model, X, Y)
 
 
+@pytest.mark.parametrize("method", ["forward", "exact"])
+def test_a_maximum_that_only_the_last_row_changes_is_refused_after_one_fit(method):
+    x, fits = np.r_[1, np.linspace(0, 1, 68), 1.5], []
+
+    def sample(X, y, seed):
+        fits.append(len(y))
+        return sample_mean(X, y, seed)
+
+    def pointwise(X, y, slope):
+        return stats.norm.logpdf(y, slope[:, None] * X[:, 0] / X[:, 0].max())
+
+    with pytest.raises(ValueError, match="looks ahead"):
+        cross_validate_lfo(FunctionEstimator(sample, pointwise), x, Y, method=method)
+    assert len(fits) == 1
+
+
 def test_bayesian_ridge_equals_the_library():
     features, ridge = noise((70, 3), 1), BayesianRidge(fit_intercept=False)
     y = features @ [1, 0, -2] + Y

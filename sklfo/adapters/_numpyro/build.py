@@ -14,7 +14,7 @@ from sklfo.adapters._numpyro.precision import in_double_precision
 from sklfo.adapters._numpyro.program import NumPyroProgram
 from sklfo.adapters._numpyro.sums import Graph
 from sklfo.adapters._program.arguments import Call
-from sklfo.adapters._program.backend import Arrays, Evaluation, Layout, Term
+from sklfo.adapters._program.backend import Arrays, Evaluation, Layout, Refusal, Term
 
 
 @in_double_precision
@@ -28,7 +28,16 @@ class NumPyroBuild:
         """Without a call, the model is ``built``."""
         self._model, self._y = call or built, None if call is None else call.rows.y
         self._names, self._discrete = list[str](), set[str]()
-        outline = jax.eval_shape(self._outline)
+        try:
+            outline = jax.eval_shape(self._outline)
+        except TypeError as error:
+            if "float32" not in str(error) or "float64" not in str(error):
+                raise
+            raise Refusal(
+                "The model holds JAX arrays in single precision, but sklfo runs it in double. Make "
+                "them inside the function, as in lambda: model(jnp.asarray(y)), or call "
+                "numpyro.enable_x64() before you make them."
+            ) from error
         self.shapes = {name: tuple(outline[name].shape) for name in self._order}
         self._graph = Graph(self._densities, self.typical_point())
         self._compiled = jax.jit(self._graph)

@@ -14,12 +14,13 @@ from sklearn.utils.validation import check_is_fitted
 from sklfo._checks import MAX_MATRIX_SIZE
 from sklfo._input.tables import as_features, count_rows, take_rows
 from sklfo._numerics.autocorrelation import r_hat, slowest_time
-from sklfo._runtime.seeds import as_seed, derive, fresh_seed
+from sklfo._runtime.seeds import as_seed, fresh_seed
 from sklfo.adapters._program.arguments import Rows
 from sklfo.adapters._program.backend import Arrays, Refusal, Sampling, Shapes
 from sklfo.adapters._program.base import ProgramBase, drawing_obstacle, lag_obstacle
 from sklfo.adapters._program.reading import Densities, Reading, too_large
 from sklfo.adapters._program.view import View, read_rows
+from sklfo.adapters._seeds import seed_for_fit
 from sklfo.adapters._states.filters import Filters
 
 MISSING = "y holds NaN, which the model cannot take. Leave those rows out, as the driver does."
@@ -64,13 +65,13 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
             view = self._view = View(rows, self._new_run(), len(rows.y))
             self._informed, self._kept_reading = False, None
         self._kept_filters = None
-        reading, seed = self._reading, as_seed(self.random_state)
+        reading = self._reading
         length = math.ceil(self.n_draws / self.n_chains)
         chains, n_divergent = reading.sample(
             view.first_row,
             view.first_row + len(rows.y),
             Sampling(self.n_chains, length, self.n_warmup, self._sampler_options()),
-            derive(fresh_seed() if seed is None else seed, len(rows.y)),
+            seed_for_fit(self.random_state, len(rows.y)),
         )
         self._shapes: Shapes = dict(reading.shapes)
         flat = [np.reshape(chains[name], (*chains[name].shape[:2], -1)) for name in self._shapes]

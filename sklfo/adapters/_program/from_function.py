@@ -49,7 +49,7 @@ def read_function(
         except ShapeRefusal as refusal:
             errors.append((call, refusal))
         except Refusal as refusal:
-            if not errors:
+            if not errors or (call.form == "arrays" and call.target == errors[0][0].target):
                 raise
             if not isinstance(errors[0][1], ShapeRefusal):
                 raise Refusal(f"{refusal} {_mapping(call)}") from errors[0][1]
