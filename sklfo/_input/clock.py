@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 _DAY = pd.Timedelta(days=1)
+_MONTH = 365.25 / 12
 
 
 def elapsed(times: Any, origin: Any) -> np.ndarray:
@@ -71,6 +72,64 @@ class Grid:
         if self.business_days:
             return np.busday_count(_dates(pd.Index([origin]))[0], _dates(times)).astype(float)
         return elapsed(times, origin) / self.step
+
+
+@dataclass(frozen=True)
+class StepCounter:
+    """Numbers the steps of a grid from the clock's zero, without drift however far it goes."""
+
+    step: float
+    anchor: Any  # any one time on the grid, in an array or index
+    months: int = 0  # per step, if steps are calendar months
+    business_days: bool = False
+
+    @classmethod
+    def of(cls, times: Any, grid: Grid | None = None) -> Self | None:
+        """From distinct times in any order; None if they are irregular and no grid is given."""
+        times = times[np.argsort(since_zero(times))]
+        inferred = grid is None
+        grid = Grid.infer(times) if grid is None else grid
+        if grid is None or not len(times):
+            return None
+        step, dated = grid.step, isinstance(times, pd.DatetimeIndex | pd.PeriodIndex)
+        if inferred and not grid.business_days:
+            since = elapsed(times, times[0])
+            step = since[-1] / np.round(np.diff(since) / step).sum()
+            if step < 1 and _nearly_whole(1 / step, 1e-3):  # as in years with rounded decimals
+                step = 1 / round(1 / step)
+        if dated and step > 0.9 and _nearly_whole(step, 0.05 / step):  # despite clock changes
+            step = float(round(step))
+        months = round(step / _MONTH) if dated and _nearly_whole(step / _MONTH, 0.05) else 0
+        if months and inferred and step < 365 and len(times) > 4:
+            days = np.diff(_dates(times)).astype(np.int64)
+            months = months if (days % days.min()).any() else 0  # not so for every 13th week
+        return cls(float(step), times[:1], months, grid.business_days)
+
+    def count(self, times: Any) -> np.ndarray:
+        """Whole numbers, but for a time that lies well off the grid."""
+        if self.months:
+            return _months(times) // self.months
+        if self.business_days:
+            return np.busday_count(np.datetime64("1970-01-01"), _dates(times))
+        ticks = elapsed(times, self.anchor[0]) / self.step
+        ticks = np.where(np.abs(ticks - np.round(ticks)) < 0.2, np.round(ticks), ticks)
+        start = since_zero(self.anchor)
+        if self.step < 1 and isinstance(self.anchor, pd.DatetimeIndex):  # hours go on through DST
+            start = since_zero(_instants(self.anchor))
+        return ticks + np.floor(start[0] / self.step + 0.01)
+
+    def __str__(self) -> str:
+        if self.months or self.business_days:
+            return f"{self.months} month(s)" if self.months else "one business day"
+        return f"{self.step:.3g}" + ("" if isinstance(self.anchor, np.ndarray) else " day(s)")
+
+
+def _nearly_whole(value: float, tolerance: float) -> bool:
+    return abs(value - round(value)) <= tolerance * round(value)
+
+
+def _months(times: Any) -> np.ndarray:
+    return _local(times).astype("datetime64[M]").astype(np.int64)
 
 
 def whole_steps(intervals: np.ndarray) -> np.ndarray:

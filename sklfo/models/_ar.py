@@ -40,6 +40,8 @@ class BayesianAR(EnsembleModel):
         times, ``"B"`` counts business days, and a number is in the clock's unit, or days.
     ar_prior : Normal, default=Normal(0, 0.5)
         On the autoregressive coefficients.
+    seasonality, seasonal_prior
+        As for :class:`BayesianTrend`.
     time_col, n_draws, random_state, domain, target_ess, max_steps
         As for :class:`BayesianTrend`.
     intercept_prior, trend_prior, coef_prior, sigma_prior
@@ -59,6 +61,7 @@ class BayesianAR(EnsembleModel):
         order: int = 1,
         *,
         degree: int = 0,
+        seasonality: Any = None,
         time_col: Any = "auto",
         n_draws: int = 4000,
         random_state: Any = None,
@@ -68,12 +71,14 @@ class BayesianAR(EnsembleModel):
         intercept_prior: Normal | StudentT | None = None,
         trend_prior: Normal | None = None,
         coef_prior: Normal | None = None,
+        seasonal_prior: Normal | None = None,
         sigma_prior: PositivePrior | None = None,
         target_ess: int | None = None,
         max_steps: int = 5000,
     ) -> None:
         self.order = order
         self.degree = degree
+        self.seasonality = seasonality
         self.time_col = time_col
         self.n_draws = n_draws
         self.random_state = random_state
@@ -83,6 +88,7 @@ class BayesianAR(EnsembleModel):
         self.intercept_prior = intercept_prior
         self.trend_prior = trend_prior
         self.coef_prior = coef_prior
+        self.seasonal_prior = seasonal_prior
         self.sigma_prior = sigma_prior
         self.target_ess = target_ess
         self.max_steps = max_steps
@@ -139,15 +145,19 @@ class BayesianAR(EnsembleModel):
             self._ordered = has_one_row_per_time(times, name, guessed=self.time_col == "auto")
         if self.order and self._ordered and self.time_step == "auto":
             self._grid = Grid.infer(times)
-        elif self.order and self.time_step not in ("auto", "row"):
-            if times is None:
-                raise ValueError(f"time_step={self.time_step!r} needs a clock; time_col is None.")
-            self._grid = explicit_grid(self.time_step, dated=not isinstance(times, np.ndarray))
+        elif self.order:
+            self._grid = self._given_grid(times)
         self.detects_gaps_ = self._grid is not None
-        self.model_form_ = None
         if self.order and self._ordered and len(times) > 1:
             kind = "business days" if self._grid and self._grid.business_days else "equal intervals"
             self.model_form_ = f"a time_step of {kind if self._grid else 'one row'}"
+
+    def _given_grid(self, times: Any) -> Grid | None:
+        if self.time_step in ("auto", "row"):
+            return None
+        if times is None:
+            raise ValueError(f"time_step={self.time_step!r} needs a clock; time_col is None.")
+        return explicit_grid(self.time_step, dated=not isinstance(times, np.ndarray))
 
     def _rows(self, times: Any, regressors: np.ndarray, values: np.ndarray) -> Rows:
         rows = super()._rows(times, regressors, values)

@@ -1,7 +1,7 @@
 """Linear regression with a normal-inverse-gamma prior."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -128,9 +128,7 @@ class ConjugateRegression(LinearGaussian):
     def _scaled_priors(self) -> list[str]:
         return ["intercept_prior", "coef_prior", "variance_prior"]
 
-    def _sample(self, rng: np.random.Generator) -> np.ndarray:
-        size, rows = self._n_coefficients, self._known
-        self._require_room(self.n_draws * (size + 1), "The draws")
+    def _fit_priors(self) -> None:
         noise = self._residual_scale()[1]
         mean, sd = self._coefficient_priors(None, WEAK_SCALE / noise, 1)
         shape, scale = 0.05, 0.05 * noise**2
@@ -139,6 +137,13 @@ class ConjugateRegression(LinearGaussian):
         factor = np.diag(np.append(1 / sd, math.sqrt(2 * scale)))
         factor[:-1, -1] = mean / sd
         self._prior = _Belief(factor, shape)
+
+    def _log_evidence(self, rows: Rows, fitted: Self) -> float:
+        return self._prior.updated(rows.design, rows.y).log_normaliser()
+
+    def _sample(self, rng: np.random.Generator) -> np.ndarray:
+        size, rows = self._n_coefficients, self._known
+        self._require_room(self.n_draws * (size + 1), "The draws")
         self._posterior = posterior = self._prior.updated(rows.design, rows.y)
         evidence = posterior.log_normaliser() - self._prior.log_normaliser()
         self.log_marginal_likelihood_ = float(evidence - len(rows.y) * math.log(self._y_scale))

@@ -1,7 +1,7 @@
 """A Hilbert-space approximate Gaussian process in time."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -44,6 +44,8 @@ class BayesianGP(EnsembleModel):
         On the standard deviation of the function.
     length_scale_prior : Normal, StudentT, LogNormal or InverseGamma, optional
         In the clock's unit, or in days. The default is log-normal around 0.15 of the domain.
+    seasonality, seasonal_prior
+        As for :class:`BayesianTrend`.
     time_col, n_draws, random_state, target_ess, max_steps
         As for :class:`BayesianTrend`.
     intercept_prior, trend_prior, coef_prior, sigma_prior
@@ -63,6 +65,7 @@ class BayesianGP(EnsembleModel):
         n_basis: int = 20,
         *,
         domain: Any = None,
+        seasonality: Any = None,
         time_col: Any = "auto",
         n_draws: int = 4000,
         random_state: Any = None,
@@ -73,12 +76,14 @@ class BayesianGP(EnsembleModel):
         intercept_prior: Normal | StudentT | None = None,
         trend_prior: Normal | None = None,
         coef_prior: Normal | None = None,
+        seasonal_prior: Normal | None = None,
         sigma_prior: PositivePrior | None = None,
         target_ess: int | None = None,
         max_steps: int = 5000,
     ) -> None:
         self.n_basis = n_basis
         self.domain = domain
+        self.seasonality = seasonality
         self.time_col = time_col
         self.n_draws = n_draws
         self.random_state = random_state
@@ -89,6 +94,7 @@ class BayesianGP(EnsembleModel):
         self.intercept_prior = intercept_prior
         self.trend_prior = trend_prior
         self.coef_prior = coef_prior
+        self.seasonal_prior = seasonal_prior
         self.sigma_prior = sigma_prior
         self.target_ess = target_ess
         self.max_steps = max_steps
@@ -176,6 +182,11 @@ class BayesianGP(EnsembleModel):
         return amplitude + log_density_of_log(
             self._length_prior, hyperparameters[:, 2], self._time_unit
         )
+
+    def _carried_over(self, typical: np.ndarray, fitted: Self, spread_ratio: float) -> np.ndarray:
+        carried = typical.copy()
+        carried[1] += math.log(max(spread_ratio, 1) * fitted._y_scale / self._y_scale)
+        return carried
 
     def _own_start(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         centre = [

@@ -15,6 +15,10 @@ class BayesianTrend(EnsembleModel):
     ----------
     degree : int, default=1
         Of the polynomial, at most 20.
+    seasonality : number, str, list or dict, optional
+        A period in steps, such as 12; ``"daily"``, ``"weekly"`` or ``"yearly"`` on dates; a list
+        of those; or ``{period: n_harmonics}``. The phase comes from the clock. By default a period
+        gets every harmonic that its steps can show, up to 10 (3 if weekly, 4 if daily).
     time_col : "auto", str, int or None, default="auto"
         The clock. ``"auto"`` is a date column, else a time index, else column 0. With None every
         column is a regressor, which takes the place of a linear trend.
@@ -28,6 +32,8 @@ class BayesianTrend(EnsembleModel):
         On the level where that time and all regressors are 0.
     trend_prior, coef_prior : Normal, optional
         On the coefficients of the powers of time, and of the regressors.
+    seasonal_prior : Normal, optional
+        On the amplitude of each seasonal sine and cosine.
     sigma_prior : Normal, StudentT, LogNormal or InverseGamma, optional
         On the standard deviation of the errors.
     target_ess : int, optional
@@ -58,6 +64,7 @@ class BayesianTrend(EnsembleModel):
         self,
         degree: int = 1,
         *,
+        seasonality: Any = None,
         time_col: Any = "auto",
         n_draws: int = 4000,
         random_state: Any = None,
@@ -65,11 +72,13 @@ class BayesianTrend(EnsembleModel):
         intercept_prior: Normal | StudentT | None = None,
         trend_prior: Normal | None = None,
         coef_prior: Normal | None = None,
+        seasonal_prior: Normal | None = None,
         sigma_prior: PositivePrior | None = None,
         target_ess: int | None = None,
         max_steps: int = 5000,
     ) -> None:
         self.degree = degree
+        self.seasonality = seasonality
         self.time_col = time_col
         self.n_draws = n_draws
         self.random_state = random_state
@@ -77,6 +86,7 @@ class BayesianTrend(EnsembleModel):
         self.intercept_prior = intercept_prior
         self.trend_prior = trend_prior
         self.coef_prior = coef_prior
+        self.seasonal_prior = seasonal_prior
         self.sigma_prior = sigma_prior
         self.target_ess = target_ess
         self.max_steps = max_steps

@@ -14,8 +14,10 @@ from sklearn.utils.validation import check_is_fitted
 from sklfo._checks import MAX_MATRIX_SIZE, check_integer
 from sklfo._input.tables import require_same_length, take_rows
 from sklfo._numerics.linalg import triangular_factor
+from sklfo._runtime.capture import recorded_warnings
 from sklfo._runtime.seeds import as_seed, generator_for_fit
 from sklfo.models._priors import Normal
+from sklfo.models._table.columns import as_response
 from sklfo.models._table.design import substituted
 from sklfo.models._table.rows import Rows
 from sklfo.models._table.tabular import TabularModel
@@ -43,6 +45,7 @@ class LinearGaussian(RegressorMixin, TabularModel):
         """Sample the posterior. NaN in ``y`` marks a missing value."""
         self._check_parameters()
         self._read_training(X, y)
+        self._fit_priors()
         rng = generator_for_fit(self.random_state, len(self._history.y))
         self._draws = np.asfortranarray(self._sample(rng))
         return self
@@ -86,6 +89,28 @@ class LinearGaussian(RegressorMixin, TabularModel):
         mean, sd, _ = self._simulate(past, rows, draws, random_state)
         return self._normal_log_density(rows.y, mean, np.log(sd))
 
+    def prior_effect(self, X: Any, y: Any, *, n_train: int, prior_rows: slice) -> float:
+        """What the drift of default priors does to the joint score of the rows from ``n_train`` on.
+
+        That is the score under this fit's priors minus the score under those of a fit on
+        ``prior_rows``. It is a close guess that needs no sampling.
+        """
+        if all(getattr(self, name) is not None for name in self._scaled_priors()):
+            return 0.0
+        X, values, other = self._checked(X), as_response(y, type(self).__name__), copy.copy(self)
+        with recorded_warnings():  # they are for a real fit on those rows to give
+            other._read_training(take_rows(X, prior_rows), values[prior_rows])
+            other._fit_priors()
+        if other._n_coefficients != self._n_coefficients or self._n_unseen > other._n_unseen:
+            return math.inf
+        scores = []
+        for model in (self, other):
+            rows = model._read_in_any_order(X, values)
+            whole, known = rows.observed(), rows.take(slice(0, n_train)).observed()
+            gain = model._log_evidence(whole, self) - model._log_evidence(known, self)
+            scores.append(gain - (len(whole.y) - len(known.y)) * math.log(model._y_scale))
+        return scores[0] - scores[1]
+
     def rewind(self, n_rows: int) -> Self:
         """A copy that reads draws in the same way, but whose history is the first ``n_rows``."""
         check_is_fitted(self)
@@ -112,7 +137,7 @@ class LinearGaussian(RegressorMixin, TabularModel):
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Posterior predictive mean and, if asked, standard deviation (noise included)."""
-        mean, variance = self._predictive_moments(self._read(self._checked(X)))
+        mean, variance = self._predictive_moments(self._read_in_any_order(self._checked(X)))
         mean = self._y_centre + self._y_scale * mean
         return (mean, self._y_scale * np.sqrt(variance)) if return_std else mean
 
@@ -155,10 +180,22 @@ class LinearGaussian(RegressorMixin, TabularModel):
         both = given & {"intercept_prior", "trend_prior", "coef_prior"}
         step = isinstance(getattr(self, "time_step", None), Real)
         on_X = both or step or given & {"domain", "length_scale_prior"}
-        on_y = both or given & {"sigma_prior", "variance_prior", "amplitude_prior"}
+        on_y = both or given & {
+            "sigma_prior",
+            "variance_prior",
+            "amplitude_prior",
+            "seasonal_prior",
+        }
         return {name for name, matters in [("X", on_X), ("y", on_y)] if matters}
 
     # What a model must or may define.
+
+    def _fit_priors(self) -> None:
+        raise NotImplementedError
+
+    def _log_evidence(self, rows: Rows, fitted: Self) -> float:
+        """Of observed rows, up to a constant. ``fitted`` may lend its draws as a guide."""
+        raise NotImplementedError
 
     def _sample(self, rng: np.random.Generator) -> np.ndarray:
         raise NotImplementedError
@@ -211,6 +248,7 @@ class LinearGaussian(RegressorMixin, TabularModel):
     def _in_data_units(self, draws: np.ndarray) -> dict[str, np.ndarray]:
         names = ["intercept", *(f"trend_{k + 1}" for k in range(self._design.degree))]
         names += [f"coef_{name}" for name in self._regressor_names]
+        names += self._seasons.names if self._seasons else []
         plain = self._y_scale * self._design.plain_coefficients(draws[:, : len(names)])
         plain[:, 0] += self._y_centre
         return {
@@ -236,10 +274,12 @@ class LinearGaussian(RegressorMixin, TabularModel):
         scales = np.append(1, self._design.scales)
         mean, sd = np.zeros(len(scales)), np.full(len(scales), weak)
         split = 1 + self._design.degree
+        seasons = split + len(self._regressor_names)
         groups = [
             (self.intercept_prior, slice(0, 1)),
             (trend_prior, slice(1, split)),
-            (self.coef_prior, slice(split, None)),
+            (self.coef_prior, slice(split, seasons)),
+            (getattr(self, "seasonal_prior", None), slice(seasons, None)),
         ]
         for prior, columns in groups:
             if prior is not None:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from sklearn.exceptions import ConvergenceWarning
 
 from sklfo._checks import check_integer
+from sklfo._input.clock import Grid
 from sklfo._numerics.autocorrelation import autocorrelation_time, r_hat, slowest_time
 from sklfo.models._linear.base import NOISE_FLOOR, WEAK_SCALE, LinearGaussian
 from sklfo.models._linear.collapsed import CollapsedRegression, draw_coefficients
@@ -23,10 +24,13 @@ from sklfo.models._priors import (
     typical_log,
 )
 from sklfo.models._table.columns import Clock, choose_clock
-from sklfo.models._table.design import Design
+from sklfo.models._table.design import Design, spread
+from sklfo.models._table.rows import Rows
+from sklfo.models._table.seasons import Seasons, read_seasonality
 
 MAX_DEGREE = 20
 _VALUES_PER_CHUNK = 2**16
+_SIGMA_SPACING = 0.15  # in the log
 
 
 class EnsembleModel(LinearGaussian):
@@ -36,6 +40,11 @@ class EnsembleModel(LinearGaussian):
     prior, the log of its mixing variance.
     """
 
+    # Models that were pickled before these options existed lack them.
+    seasonality: Any = None
+    seasonal_prior: Normal | None = None
+
+    model_form_: str | None
     degree: int
     time_col: Any
     domain: Any
@@ -85,6 +94,13 @@ class EnsembleModel(LinearGaussian):
         sd[:, 0] *= np.exp(hyperparameters[:, -1] / 2)
         return self._prior_mean, sd
 
+    def _given_grid(self, times: Any) -> Grid | None:
+        return None
+
+    def _carried_over(self, typical: np.ndarray, fitted: Self, spread_ratio: float) -> np.ndarray:
+        """Another fit's hyperparameters on this one's scale, for a y that is so much wider."""
+        return typical
+
     def _collapse(self) -> CollapsedRegression:
         rows = self._known
         return CollapsedRegression(
@@ -101,6 +117,7 @@ class EnsembleModel(LinearGaussian):
             check_integer(self.target_ess, "target_ess", 1)
         check_prior(self.intercept_prior, "intercept_prior", (Normal, StudentT))
         check_prior(self.trend_prior, "trend_prior", (Normal,), self.degree)
+        read_seasonality(self.seasonality)
         check_prior(self.sigma_prior, "sigma_prior", POSITIVE)
         if self.trend_prior is not None and self.degree and self.domain is None:
             raise ValueError(
@@ -128,7 +145,47 @@ class EnsembleModel(LinearGaussian):
     def _scaled_priors(self) -> list[str]:
         names = ["intercept_prior", "sigma_prior"]
         names += ["trend_prior"] if self.degree and self.time_col is not None else []
+        names += ["seasonal_prior"] if read_seasonality(self.seasonality) else []
         return names + (["coef_prior"] if self._regressor_names else [])
+
+    def _fit_seasons(self, times: Any) -> Seasons | None:
+        periods = read_seasonality(self.seasonality)
+        if not periods:
+            return None
+        seasons = Seasons.fit(periods, times, self._given_grid(times))
+        check_prior(self.seasonal_prior, "seasonal_prior", (Normal,), len(seasons.waves))
+        self.model_form_ = " and ".join(filter(None, [self.model_form_, seasons.form]))
+        return seasons
+
+    def _fit_clock(self, times: Any, name: str) -> None:
+        super()._fit_clock(times, name)
+        self.model_form_ = None
+
+    def _fit_priors(self) -> None:
+        self._prior_mean, self._prior_sd = self._coefficient_priors(
+            self.trend_prior, WEAK_SCALE, self._y_scale
+        )
+        self._sigma_prior = self.sigma_prior or StudentT(3, 0, WEAK_SCALE * self._y_scale)
+
+    def _log_evidence(self, rows: Rows, fitted: Self) -> float:
+        """Sigma is summed out on a grid. The other hyperparameters are held at typical values."""
+        if not len(rows.y):
+            return 0.0
+        order = getattr(self, "order", 0)
+        spread_ratio = spread(rows.y) * self._y_scale / fitted._y_scale or 1.0
+        typical = np.median(fitted._draws[:500, fitted._n_coefficients :], axis=0)
+        # From the noise that the fit saw to the most that these rows can have.
+        low, high = np.sort([typical[0], math.log(spread_ratio)])
+        log_sigma = np.arange(low - 1, high + 1, _SIGMA_SPACING)
+        hyperparameters = np.tile(
+            self._carried_over(typical, fitted, spread_ratio), (len(log_sigma), 1)
+        )
+        hyperparameters[:, 0] = log_sigma + math.log(fitted._y_scale / self._y_scale)
+        padded = rows._replace(steps=np.arange(len(rows.y))).after_lead_in(order)
+        regression = CollapsedRegression(
+            np.column_stack([padded.design, padded.y]), padded.steps, order
+        )
+        return float(np.logaddexp.reduce(self._log_posterior(regression, hyperparameters)))
 
     def _log_hyperprior(self, hyperparameters: np.ndarray) -> np.ndarray:
         log_sigma = hyperparameters[:, 0]
@@ -176,10 +233,6 @@ class EnsembleModel(LinearGaussian):
         self._require_room(
             self.n_draws * (self._n_coefficients + getattr(self, "order", 0) + 1), "The draws"
         )
-        self._prior_mean, self._prior_sd = self._coefficient_priors(
-            self.trend_prior, WEAK_SCALE, self._y_scale
-        )
-        self._sigma_prior = self.sigma_prior or StudentT(3, 0, WEAK_SCALE * self._y_scale)
         regression = self._collapse()
         chains, self.diagnostics_ = sample(
             lambda hyperparameters: self._log_posterior(regression, hyperparameters),

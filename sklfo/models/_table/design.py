@@ -1,7 +1,7 @@
 """The design matrix, on a standard scale that is fixed by the training rows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -86,6 +86,11 @@ class Design:
         means = raw.mean(axis=0)
         scales = np.array([spread(column) or abs(column[0]) or 1.0 for column in raw.T])
         return cls(degree, time_centre, means if centred else 0 * means, scales)
+
+    def with_unscaled(self, n_columns: int) -> "Design":
+        """The same, followed by columns that have a scale of their own."""
+        centres = np.append(self.centres, np.zeros(n_columns))
+        return replace(self, centres=centres, scales=np.append(self.scales, np.ones(n_columns)))
 
     def matrix(self, position: np.ndarray, regressors: np.ndarray) -> np.ndarray:
         raw = _raw_columns(position - self.time_centre, regressors, self.degree)

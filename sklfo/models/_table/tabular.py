@@ -22,12 +22,16 @@ from sklfo.models._table.columns import (
 )
 from sklfo.models._table.design import Design, TimeAxis, spread
 from sklfo.models._table.rows import Rows
+from sklfo.models._table.seasons import Seasons
+from sklfo.models._table.unseen import Unseen
 
 
 class TabularModel(BaseEstimator):
     """The training rows fix the clock and the scales, and later rows are read by them."""
 
     coef_prior: Any
+    _seasons: Seasons | None = None
+    _unseen: Unseen | None = None
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_draws")
@@ -50,7 +54,12 @@ class TabularModel(BaseEstimator):
         raise NotImplementedError
 
     def _matrix(self, times: Any, position: np.ndarray, regressors: np.ndarray) -> np.ndarray:
+        if self._seasons is not None:
+            regressors = np.hstack([regressors, self._seasons.columns(times)])
         return self._design.matrix(position, regressors)
+
+    def _fit_seasons(self, times: Any) -> Seasons | None:
+        return None
 
     def _fit_clock(self, times: Any, name: str) -> None:
         self._axis = TimeAxis.of(times, getattr(self, "domain", None))
@@ -93,9 +102,24 @@ class TabularModel(BaseEstimator):
         self._design = self._fit_design(
             self._position(times, len(values))[observed], regressors[observed]
         )
+        self._unseen = self._find_unseen(regressors[observed])
+        self._seasons = self._fit_seasons(times)
+        if self._seasons is not None:
+            self._design = self._design.with_unscaled(len(self._seasons.waves))
         self._set_history(self._numbered(self._rows(times, regressors, values), None, times))
         self.X_train_ = copy_table(X)
         self.y_train_ = y.copy() if is_pandas(y) else values.copy()
+
+    def _find_unseen(self, regressors: np.ndarray) -> Unseen | None:
+        if self.coef_prior is not None or not regressors.size:
+            return None
+        centres, scales = (
+            part[self._design.degree :] for part in (self._design.centres, self._design.scales)
+        )
+        columns = np.flatnonzero(
+            np.abs(regressors - centres).max(axis=0) <= 1e-12 * np.abs(centres)
+        )
+        return Unseen(columns, regressors[0, columns], scales[columns]) if len(columns) else None
 
     def _fit_response_scale(self, values: np.ndarray, observed: np.ndarray) -> None:
         missing = [name for name in self._scaled_priors() if getattr(self, name) is None]
@@ -130,10 +154,20 @@ class TabularModel(BaseEstimator):
             self._matrix(times, position, regressors), y, position, position, np.arange(len(y))
         )
 
-    def _read(self, X: Any) -> Rows:
+    @property
+    def _n_unseen(self) -> int:
+        return 0 if self._unseen is None else len(self._unseen.columns)
+
+    def _read_in_any_order(self, X: Any, values: np.ndarray | None = None) -> Rows:
         times, regressors = split_columns(X, self._clock)
-        _require_finite(regressors, self._regressor_names)
-        return self._rows(times, regressors, np.full(len(regressors), np.nan))
+        _require_finite(
+            regressors if values is None else regressors[~np.isnan(values)], self._regressor_names
+        )
+        if self._unseen is not None:
+            regressors = self._unseen.rescaled(regressors)
+        return self._rows(
+            times, regressors, np.full(len(regressors), np.nan) if values is None else values
+        )
 
     def _read_following(self, X: Any, y: Any, first: int) -> tuple[Rows, Any]:
         """Rows from ``first`` on and their times. Earlier rows cost nothing."""
@@ -141,6 +175,10 @@ class TabularModel(BaseEstimator):
         known = as_response(take_rows(y, slice(first, None)), type(self).__name__)
         values = np.concatenate([known, np.full(len(regressors) - len(known), np.nan)])
         _require_finite(regressors[~np.isnan(values)], self._regressor_names)
+        if self._unseen is not None:
+            regressors = self._unseen.rescaled(
+                regressors, lambda: split_columns(take_rows(X, slice(0, first)), self._clock)[1]
+            )
         rows = self._rows(times, regressors, values)
         if self._ordered and len(self._history.y) and len(values):
             backwards = np.flatnonzero(
