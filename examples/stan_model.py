@@ -1,5 +1,6 @@
 """Score a Stan program through PyStan. The first run compiles it, which takes a minute."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,8 @@ y = make_series(100, ar=[0.6], random_state=0)[1]
 
 
 def sample(n_train: int, seed: int) -> np.ndarray:
+    # PyStan's web server warns of its own code, and any warning would mark the fit as doubtful.
+    warnings.filterwarnings("ignore", "It is recommended to use web.AppKey")
     data = {"n_rows": len(y), "n_train": n_train, "y": y}
     fit = stan.build(PROGRAM, data, random_seed=seed).sample(num_chains=4, num_samples=1000)
     # PyStan gives (n_rows, n_draws), with the chains end to end.

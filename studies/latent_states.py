@@ -36,7 +36,7 @@ def in_numpyro(centred: bool) -> NumPyroEstimator:
             level = step * sample("z", Normal().expand([len(y)])).cumsum()
         sample("y", Normal(level, noise), obs=y)
 
-    return NumPyroEstimator(model)
+    return NumPyroEstimator(model, n_chains=2, n_warmup=500)
 
 
 def in_pymc(centred: bool) -> PyMCEstimator:
@@ -51,7 +51,7 @@ def in_pymc(centred: bool) -> PyMCEstimator:
             level = step * pm.Normal("z", shape=len(y)).cumsum()
         pm.Normal("y", level, noise, observed=y)
 
-    return PyMCEstimator(model)
+    return PyMCEstimator(model, n_chains=2, n_warmup=500)
 
 
 def run(estimator: Any, step: float, seed: int) -> dict[str, float]:
@@ -71,7 +71,7 @@ def run(estimator: Any, step: float, seed: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--series", type=int, default=8)
+    parser.add_argument("--series", type=int, default=6)
     parser.add_argument("--libraries", nargs="+", default=["numpyro", "pymc"])
     args = parser.parse_args()
     warnings.simplefilter("ignore", LFOWarning)  # of the divergences that these models have

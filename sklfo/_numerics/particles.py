@@ -41,7 +41,7 @@ class ParticleFilter:
     log_density : callable
         ``log_density(value, state, draws, row)`` gives the log density of that row's observed
         value, with shape ``(n_draws, n_particles)``.
-    n_particles : int, default=32
+    n_particles : int, default=64
         For each draw. More give fewer refits, and cost time in proportion.
 
     Examples
@@ -65,7 +65,7 @@ class ParticleFilter:
         transition: Callable[[State, Any, int, np.random.Generator], State],
         log_density: Callable[[Any, State, Any, int], ArrayLike],
         *,
-        n_particles: int = 32,
+        n_particles: int = 64,
     ) -> None:
         check_integer(n_particles, "n_particles", 1)
         self.initial = initial

@@ -30,7 +30,7 @@ class NumPyroEstimator(ProgramEstimator):
     n_chains : int, default=4
     n_warmup : int, default=1000
         Adaptation steps in each chain.
-    n_particles : int, default=32
+    n_particles : int, default=64
         For each draw's filter, if the model has latent states.
     nuts_kwargs : dict, optional
         Arguments for ``numpyro.infer.NUTS``, such as ``target_accept_prob``.
@@ -46,7 +46,7 @@ class NumPyroEstimator(ProgramEstimator):
         n_draws: int = 4000,
         n_chains: int = 4,
         n_warmup: int = 1000,
-        n_particles: int = 32,
+        n_particles: int = 64,
         nuts_kwargs: dict[str, Any] | None = None,
         random_state: Any = None,
     ) -> None:

@@ -41,7 +41,7 @@ class ProgramBase(BaseEstimator):
     random_state: Any
     target: str | Sequence[str] | None = None
     independent_rows: bool = False
-    n_particles: int = 32
+    n_particles: int = 64
     slow_fit = True
 
     _view: View | None = None
