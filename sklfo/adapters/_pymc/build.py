@@ -1,0 +1,79 @@
+"""A PyMC model on one set of rows."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Constant, Variable
+
+from sklfo.adapters._program.arguments import Call
+from sklfo.adapters._program.backend import Arrays, Evaluation, Layout, Refusal, Term
+from sklfo.adapters._pymc.batched.interpreter import Plan, Values
+from sklfo.adapters._pymc.densities import Densities
+from sklfo.adapters._pymc.graphs import ModelGraphs
+from sklfo.adapters._pymc.program import PyMCProgram
+from sklfo.adapters._pymc.traversal import leaves
+
+_MIN_HIDDEN_ROWS = 4
+
+
+class PyMCBuild:
+    """``call`` is how the model was made, unless the user built it."""
+
+    def __init__(self, model: Any, call: Call | None) -> None:
+        _require_supported(model)
+        self._model, self._call, self._graphs = model, call, ModelGraphs(model)
+        self._typical = {k: np.asarray(v) for k, v in model.initial_point(random_seed=0).items()}
+        self.shapes = {name: self._typical[name].shape for name in self._graphs.inputs}
+        self._densities = Densities(self._graphs, self._typical)
+        observed = [variable.value for variable in self._graphs.observed.values()]
+        self._plan = Plan([*self._densities.priors.values(), *self._densities.terms.values()])
+        self._observed = dict(zip(self._graphs.observed, Plan(observed)({}), strict=True))
+
+    def typical_point(self) -> Arrays:
+        return dict(self._typical)
+
+    def evaluate(self, point: Arrays) -> Evaluation:
+        given: Values = self._graphs.given({k: np.asarray(v)[None] for k, v in point.items()})
+        found = [np.asarray(values[0], dtype=float) for values in self._plan(given)]
+        priors = dict(zip(self._densities.priors, found, strict=False))
+        densities = dict(zip(self._densities.terms, found[len(priors) :], strict=True))
+        observed = {name: values[0, ...] for name, values in self._observed.items()}
+        shapes = [values.shape for values in (*densities.values(), *observed.values())]
+        long = max(
+            _MIN_HIDDEN_ROWS, max((n for shape in shapes for n in shape), default=0) * 3 // 4
+        )
+        terms = {
+            name: Term(
+                density,
+                observed.get(name),
+                discrete=name in observed and self._model[name].type.dtype.startswith(_DISCRETE),
+                hides_rows=max(density.shape, default=0) < long
+                and _longest_data(self._densities.terms[name]) >= long,
+            )
+            for name, density in densities.items()
+        }
+        return Evaluation(terms, priors)
+
+    def compile(self, layout: Layout) -> PyMCProgram:
+        return PyMCProgram(self._model, self._call, self._graphs, self._densities, layout)
+
+
+_DISCRETE = ("int", "uint", "bool")
+
+
+def _longest_data(density: Variable) -> int:
+    data = [leaf for leaf in leaves([density]) if isinstance(leaf, Constant)]
+    return max((size for leaf in data for size in np.shape(leaf.data)), default=0)
+
+
+def _require_supported(model: Any) -> None:
+    if not model.free_RVs:
+        raise Refusal("The model has no parameters: it declares no variable without observed=.")
+    free = {rv.name for rv in model.free_RVs}
+    for rv in model.observed_RVs:
+        name = rv.name.removesuffix("_observed")
+        if f"{name}_unobserved" in free:
+            raise Refusal(
+                f"{name!r} has missing values, and PyMC's imputation loses track of which row "
+                "each value belongs to. Drop those rows, or fill in the values."
+            )

@@ -1,0 +1,119 @@
+"""Drawing one row of an observed variable, given the rows before it."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor.type import TensorType
+
+from sklfo.adapters._program.backend import Entry, Layout
+from sklfo.adapters._pymc.batched.example import Example
+from sklfo.adapters._pymc.batched.interpreter import Plan, Values
+from sklfo.adapters._pymc.graphs import ModelGraphs
+from sklfo.adapters._pymc.traversal import (
+    applied,
+    copied,
+    descendants,
+    in_order,
+    inlined,
+    random_part,
+)
+from sklfo.adapters._pymc.windows import Span, Windows
+
+_MAX_KEPT_PER_ROW = 64  # a wider value, such as a covariance, is not held for all draws
+
+
+def forecast_graphs(graphs: ModelGraphs, layout: Layout) -> dict[str, Variable | None]:
+    """For each scored variable, a graph whose rows are drawn given the real ones before them."""
+    return {
+        name: graphs.observed[name].forecast(strand.axis)
+        for strand in layout.target
+        for name in strand.names
+        if name in graphs.observed
+    }
+
+
+def opened(graph: Variable, example: Example) -> Variable:
+    """The graph in plain ops and with its shapes as constants, so that none calls for a draw."""
+
+    def rule(node: Apply, inputs: list[Variable]) -> list[Variable]:
+        if type(node.op).__name__ in ("Shape", "Shape_i"):
+            return [pt.constant(example(node.outputs[0]), dtype="int64")]
+        return applied(node, inputs)
+
+    return copied(copied([graph], {}, inlined), {}, rule)[0]
+
+
+class Forecasts:
+    def __init__(self, graphs: ModelGraphs, layout: Layout, typical: Values) -> None:
+        self._graphs, self._forecasts = graphs, forecast_graphs(graphs, layout)
+        self._example, self._max_kept = Example(typical), _MAX_KEPT_PER_ROW * layout.n_rows
+        self._window = pt.tensor("window", dtype="int64", shape=(2,))
+        self._plans: dict[tuple[str, frozenset[Variable]], tuple[list[Variable], Plan]] = {}
+        self._given: Values = {}
+        self._kept: Values = {}
+
+    def obstacle(self) -> str | None:
+        for name, graph in self._forecasts.items():
+            reason = "its rows are linked in a way that cannot be followed"
+            if graph is not None:
+                try:
+                    self._example(graph)
+                    continue
+                except NotImplementedError:
+                    reason = "it has a log density but no way to draw values"
+            return (
+                f"No forecast can be drawn from {name!r}, since {reason}. Give it random= or "
+                "dist=, with one draw for each row, or keep to the ELPD."
+            )
+        return None
+
+    def draw(
+        self, given: Values, entry: Entry, seed: int, data: Values
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """``data`` gives each draw its own values for some of the graph's constants."""
+        if (key := (entry.name, frozenset(data))) not in self._plans:
+            self._plans[key] = self._plan(entry, key[1])
+        common, plan = self._plans[key]
+        window = {self._window: np.array([[entry.position, entry.position + 1]])}
+        values = given | self._common(given, common) | data | window
+        n_draws = max(map(len, given.values()))
+        drawn, observed = plan.in_chunks(values, n_draws, np.random.default_rng(seed))
+        return drawn, observed
+
+    def _plan(self, entry: Entry, data: Collection[Variable]) -> tuple[list[Variable], Plan]:
+        """The variables that are the same for every row's draw, and the steps from them to one."""
+        observed = self._graphs.observed[entry.name].value
+        shape = self._example.shape(observed)
+        forecast = opened(self._forecasts[entry.name], self._example)
+        if self._example.shape(forecast) != shape:
+            raise ValueError(
+                f"{entry.name!r} draws values of shape {self._example.shape(forecast)}, but "
+                f"observes shape {shape}. Give it shape={shape}."
+            )
+        outputs = [forecast, observed]
+        if entry.axis is not None:
+            windows = Windows(self._window, self._example, data.__contains__)
+            outputs = [windows.take(v, Span(entry.axis, 0, 0, shape[entry.axis])) for v in outputs]
+        order, inputs = in_order(outputs), set(self._graphs.inputs.values())
+        own = descendants(order, lambda v: v in data or v is self._window) | random_part(outputs)
+        varying = descendants(order, inputs.__contains__) - own
+        common = [
+            variable
+            for variable in dict.fromkeys(
+                one for v in order if v in own and v.owner for one in v.owner.inputs
+            )
+            if variable in varying and isinstance(variable.type, TensorType)
+            if self._example(variable).size <= self._max_kept
+        ]
+        return common, Plan(outputs, {*common, *data})
+
+    def _common(self, given: Values, variables: list[Variable]) -> Values:
+        """A run asks for row after row from the same draws."""
+        if not all(np.array_equal(x, self._given.get(v, ())) for v, x in given.items()):
+            self._given, self._kept = {v: x.copy() for v, x in given.items()}, {}
+        if missing := [variable for variable in variables if variable not in self._kept]:
+            found = Plan(missing).in_chunks(given, max(map(len, given.values())))
+            self._kept |= dict(zip(missing, found, strict=True))
+        return {variable: self._kept[variable] for variable in variables}

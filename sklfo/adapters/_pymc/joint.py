@@ -1,0 +1,223 @@
+"""Splitting a joint distribution into each entry given the earlier ones.
+
+The distributions come with their parents already replaced by values.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.type import RandomType
+
+from sklfo.adapters._pymc.batched import movement, scans
+from sklfo.adapters._pymc.traversal import copied, inlined, kind, random_part
+
+
+class Split(NamedTuple):
+    """Along ``axis``, each entry's log density and a draw of it, given the values before it."""
+
+    log_density: Variable | None  # None if PyMC's own has one entry each already
+    forecast: Variable | None  # None if there is no telling how to draw it
+    axis: int
+    stepwise: bool = True  # False if each entry needs all the earlier ones
+
+
+def split(distribution: Variable, value: Variable) -> Split | None:
+    """None if entries on different rows are independent, or if the distribution is unknown."""
+    rule = _RULES.get(kind(distribution) or "")
+    if rule is not None:
+        return rule(distribution.owner, value)
+    (opened,) = copied([distribution], {}, inlined)
+    if not _has_memory(opened):
+        return None
+    forecast = _forced(opened, value, {})
+    return Split(None, forecast, 0)
+
+
+def _log_density(distribution: Variable, value: Variable) -> Variable:
+    return pm.logp(distribution, value, warn_rvs=False)
+
+
+def _after(first: Variable, value: Variable, mean: Variable, scale: Variable) -> Split:
+    """``first`` is the distribution of the leading values, and the others are normal."""
+    rest, n_first = pm.Normal.dist(mean, scale), value.shape[-1] - mean.shape[-1]
+    head, tail = value[..., :n_first], value[..., n_first:]
+    if first.type.ndim < value.type.ndim:
+        density, first = _log_density(first, value[..., 0])[..., None], first[..., None]
+    elif (inner := split(first, head)) and inner.log_density is not None:
+        density, first = inner.log_density, inner.forecast
+    else:
+        density = _log_density(first, head)
+        if density.type.ndim < value.type.ndim:  # only known once all leading values are
+            density = pt.set_subtensor(pt.zeros(head.shape)[..., -1], density)
+    return Split(
+        pt.concatenate([density, _log_density(rest, tail)], axis=-1),
+        pt.concatenate([pt.broadcast_to(first, head.shape), rest], axis=-1),
+        value.type.ndim - 1,
+    )
+
+
+def _autoregression(node: Any, value: Variable) -> Split:
+    rho, sigma, first = node.inputs[:3]
+    order, shift = node.op.ar_order, int(node.op.constant_term)
+    lags = (value[..., order - lag : -lag] for lag in range(1, order + 1))
+    mean = sum(rho[..., shift + i, None] * lag for i, lag in enumerate(lags))
+    return _after(first, value, mean + rho[..., :1] if shift else mean, sigma[..., None])
+
+
+def _euler_maruyama(node: Any, value: Variable) -> Split:
+    first, _, *parameters, _ = node.inputs
+    before = value[..., :-1]
+    drift, diffusion = node.op.sde_fn(before, *(one[..., None] for one in parameters))
+    return _after(first, value, before + node.op.dt * drift, pt.sqrt(node.op.dt) * diffusion)
+
+
+def _garch(node: Any, value: Variable) -> Split:
+    omega, alpha, beta, initial = node.inputs[:4]
+    rows = pt.moveaxis(value, -1, 0)
+    start = pt.broadcast_to(initial.astype(value.dtype) ** 2, rows[0].shape)
+    later = pytensor.scan(
+        lambda last, variance, w, a, b: w + a * last**2 + b * variance,
+        sequences=[rows[:-1]],
+        outputs_info=[start],
+        non_sequences=[omega, alpha, beta],
+        return_updates=False,
+    )
+    scale = pt.moveaxis(pt.sqrt(pt.concatenate([start[None], later])), 0, -1)
+    distribution = pm.Normal.dist(0, scale)
+    return Split(_log_density(distribution, value), distribution, value.type.ndim - 1)
+
+
+def _random_walk(node: Any, value: Variable) -> Split:
+    first, innovation = node.inputs[:2]
+    axis = value.type.ndim - 1 - innovation.owner.op.ndim_supp
+    rows = pt.moveaxis(value, axis, 0)
+    densities = [_log_density(first, rows[:1]), _log_density(innovation, rows[1:] - rows[:-1])]
+    return Split(
+        pt.moveaxis(pt.concatenate(densities), 0, axis),
+        pt.moveaxis(pt.concatenate([first, rows[:-1] + innovation]), 0, axis),
+        axis,
+    )
+
+
+def _whitened(value: Variable, mean: Variable, covariance: Variable) -> tuple[Variable, Variable]:
+    """Each entry's standardised error and its spread, from one Cholesky factor."""
+    factor = pt.linalg.cholesky(covariance, lower=True)
+    errors = pt.linalg.solve_triangular(factor, value - mean, lower=True, b_ndim=1)
+    return errors, pt.diagonal(factor, axis1=-2, axis2=-1)
+
+
+def _normal(node: Any, value: Variable) -> Split:
+    errors, spread = _whitened(value, *node.op.dist_params(node))
+    density = _log_density(pm.Normal.dist(), errors) - pt.log(spread)
+    forecast = pm.Normal.dist(value - errors * spread, spread)
+    density = pt.switch(spread > 0, density, -float("inf"))
+    return Split(density, forecast, value.type.ndim - 1, stepwise=False)
+
+
+def _student(node: Any, value: Variable) -> Split:
+    nu, mean, scale = node.op.dist_params(node)
+    errors, spread = _whitened(value, mean, scale)
+    nu = nu[..., None]
+    earlier = pt.concatenate([pt.zeros_like(errors[..., :1]), errors[..., :-1] ** 2], axis=-1)
+    freedom = nu + pt.arange(value.shape[-1])
+    widening = pt.sqrt((nu + earlier.cumsum(axis=-1)) / freedom)
+    density = _log_density(pm.StudentT.dist(freedom, sigma=widening), errors) - pt.log(spread)
+    forecast = pm.StudentT.dist(freedom, mu=value - errors * spread, sigma=spread * widening)
+    density = pt.switch((spread > 0) & (nu > 0), density, -float("inf"))
+    return Split(density, forecast, value.type.ndim - 1, stepwise=False)
+
+
+def _state_space(node: Any, value: Variable) -> Split:
+    """pymc-extras passes its Kalman filter's forecasts and log densities as parameters."""
+    means, covariances, density = node.inputs[:3]
+    forecast = pt.random.multivariate_normal(means, covariances, method="svd")
+    return Split(density, forecast, 0)
+
+
+_RULES: dict[str, Callable[[Any, Variable], Split]] = {
+    "AutoRegressiveRV": _autoregression,
+    "EulerMaruyamaRV": _euler_maruyama,
+    "GARCH11RV": _garch,
+    "KalmanFilterRV": _state_space,
+    "MvNormalRV": _normal,
+    "MvStudentTRV": _student,
+    "RandomWalkRV": _random_walk,
+}
+
+
+def _has_memory(generative: Variable) -> bool:
+    """Whether random numbers drawn for one entry go on to affect others."""
+    random = random_part([generative])
+    for variable in random:
+        node, name = variable.owner, kind(variable)
+        if name == "Scan" and not node.op.info.as_while:  # a while loop rejects, entry by entry
+            inner = random_part(node.op.inner_outputs[: len(scans.taps(node))])
+            if inner or not random.isdisjoint(node.inputs):
+                return True
+        elif name in ("CumOp", "Dot") or type(getattr(node.op, "core_op", 0)).__name__ == "Dot":
+            return True
+    return False
+
+
+def _forced(generative: Variable, value: Variable, seen: dict[Variable, Variable]) -> Any:
+    """A generative graph along its first axis, with ``value`` in place of its own past."""
+    node, name = generative.owner, kind(generative)
+    if not _has_memory(generative):
+        return generative
+    if name in movement.IDENTITIES:
+        return _forced(node.inputs[0], value, seen)
+    is_sum = name == "CumOp" and (node.op.mode, node.op.axis or 0) == ("add", 0)
+    if is_sum and not _has_memory(node.inputs[0]):
+        return pt.concatenate([pt.zeros_like(value[:1]), value[:-1]]) + node.inputs[0]
+    if name == "Join" and _joins_rows(node):
+        pieces, first = [], 0
+        for piece in node.inputs[movement.sources(node).start :]:
+            if (length := piece.type.shape[0]) is None and piece is not node.inputs[-1]:
+                return None
+            own = value[first:] if length is None else value[first : first + length]
+            pieces.append(_forced(piece, own, seen))
+            expanded = kind(piece) == "DimShuffle" and piece.owner.op.augment == [0]
+            seen = seen | ({piece.owner.inputs[0]: own[0]} if expanded else {piece: own})
+            first += length or 0
+        return None if any(piece is None for piece in pieces) else pt.concatenate(pieces)
+    source = node.inputs[0] if name == "Subtensor" else generative
+    if kind(source) == "Scan" and source.type.ndim == value.type.ndim:
+        return _forced_scan(source.owner, source.index, value, seen)
+    return None
+
+
+def _joins_rows(node: Any) -> bool:
+    axis = [getattr(node.inputs[0], "data", -1)]
+    return movement.join_axis(node, axis) == 0
+
+
+def _forced_scan(node: Any, output: int, value: Variable, seen: dict[Variable, Variable]) -> Any:
+    op, taps = node.op, scans.taps(node)
+    inputs = copied(scans.needed_inputs(node), dict(seen))
+    given = scans.parts(node, inputs)
+    if op.info.n_mit_mot or op.info.as_while or not random_part(inputs).isdisjoint(inputs):
+        return None
+    if not all(isinstance(one.type, RandomType) for one in given.carried):
+        return None
+    n_changing = op.info.n_seqs + sum(map(len, taps))
+    others = dict(zip(op.inner_inputs[n_changing:], [*given.carried, *given.fixed], strict=True))
+    drawn, random_states = op.inner_outputs[output], list[Variable]()
+
+    def step(real: Variable, *changing: Variable) -> Sequence[Variable]:
+        known = others | dict(zip(op.inner_inputs, changing, strict=False))
+        states = copied(op.inner_outputs[: len(taps)], known | {drawn: real})
+        random_states.extend(random_part(states))
+        return [*states, *copied([drawn], known)]
+
+    initial = [
+        one[0] if back == (-1,) else {"initial": one[: -min(back)], "taps": list(back)}
+        for one, back in zip(given.initial, taps, strict=True)
+    ]
+    found = pytensor.scan(
+        step, [value, *given.sequences], [*initial, None], n_steps=inputs[0], return_updates=False
+    )
+    return None if random_states else found[-1] if taps else found

@@ -1,0 +1,192 @@
+"""Finding where earlier values of y sit among a graph's constants, to put simulated ones there."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor.sharedvar import TensorSharedVariable
+from pytensor.tensor.type import TensorType
+
+from sklfo._runtime.capture import recorded_warnings
+from sklfo.adapters._program.arguments import Call
+from sklfo.adapters._program.backend import Layout
+from sklfo.adapters._pymc.batched.interpreter import Plan, Values
+from sklfo.adapters._pymc.declaring import declared
+from sklfo.adapters._pymc.graphs import ModelGraphs
+from sklfo.adapters._pymc.traversal import in_order, inner_outputs, leaves
+from sklfo.adapters._states.tape import Cells, Tape
+
+UNTRACEABLE = (
+    "The model function computes on y in a way that cannot be followed. Slice and stack y as you "
+    "like, but apply anything nonlinear with PyTensor's functions, after pt.as_tensor or pm.Data."
+)
+_N_TRIED_ROWS = 4
+
+
+class Lags(NamedTuple):
+    """Graphs to draw from, and some of their constants as functions of y."""
+
+    graphs: ModelGraphs
+    data: Callable[[np.ndarray], Values]  # when each draw has its own y
+    cells: Callable[[Tape, Cells], dict[Variable, Cells]]
+
+
+#: Whether they draw what the model that was rebuilt on that y draws.
+Agree = Callable[[Lags, np.ndarray, ModelGraphs], bool]
+
+
+def in_built_model(graphs: ModelGraphs, layout: Layout) -> Lags | None:
+    """Only if all its data that are about as long as the series are the observed values."""
+    (strand, *others), n_rows = layout.target, layout.n_rows
+    if others or strand.axis is None or strand.names[0] not in graphs.observed:
+        return None
+    observed, outputs = graphs.observed[strand.names[0]].value, _outputs(graphs, layout)
+    long = [leaf for leaf in _constants(outputs) if _is_long(leaf, n_rows)]
+    sources = [leaf for leaf in leaves([observed]) if leaf in long]
+    if len(sources) != 1 or any(_is_long(one, n_rows) for one in _inner_data(outputs)):
+        return None
+    real = sources[0].data
+    if not all(np.array_equal(leaf.data, real) for leaf in long):
+        return None
+    numbers = np.arange(real.size, dtype=float).reshape(1, *real.shape)
+    places = Plan([observed], sources)({sources[0]: numbers})[0][0].astype(int)
+    if not np.array_equal(real.take(places, mode="clip"), Plan([observed])({})[0][0]):
+        return None
+    places = np.moveaxis(places, strand.axis, 0).ravel()
+
+    def filled(known: np.ndarray, y: np.ndarray) -> np.ndarray:
+        values = np.repeat(known.reshape(1, -1), len(y), axis=0)
+        values[:, places] = y[:, -strand.length :].reshape(len(y), -1)
+        return values.reshape(len(y), *real.shape)
+
+    return Lags(
+        graphs,
+        lambda y: dict.fromkeys(long, filled(real, y)),
+        lambda tape, y: dict.fromkeys(long, Cells(filled(tape.lift(real).ids, y.ids[None])[0])),
+    )
+
+
+def in_function(call: Call, graphs: ModelGraphs, layout: Layout, agree: Agree) -> Lags | None:
+    with suppress(Exception), recorded_warnings():  # the function may not take such a y
+        tried = [(y, _graphs(call.with_y(y))) for y in _altered(call.rows.y)]
+        with suppress(Exception):
+            lags = _symbolic(call)
+            if all(agree(lags, y, rebuilt) for y, rebuilt in tried):
+                return lags
+        linear = _Linear(call, graphs, layout)
+        if all(linear.explains(y, rebuilt) for y, rebuilt in tried):
+            return Lags(graphs, linear.data, linear.cells)
+    return None
+
+
+class _Series(TensorSharedVariable):
+    def __len__(self) -> int:
+        return int(self.type.shape[0])
+
+
+def _symbolic(call: Call) -> Lags:
+    """The function is given a tensor in place of the array."""
+    y = call.rows.y
+    series = _Series(TensorType(y.dtype, y.shape), y.copy(), strict=False, name="y")
+    graphs = _graphs(call, series)
+    leaf = graphs.copies[series]
+    return Lags(graphs, lambda own: {leaf: _like(leaf, own)}, lambda tape, own: {leaf: own})
+
+
+class _Linear:
+    """Constants that are linear in y, such as a matrix of lags. A value's slopes cost one build."""
+
+    def __init__(self, call: Call, graphs: ModelGraphs, layout: Layout) -> None:
+        self._call, self._layout, self._outputs = call, layout, _outputs(graphs, layout)
+        self._leaves, self._real = _constants(self._outputs), call.rows.y.ravel().astype(float)
+        self._slopes: dict[int, list[tuple[Variable, np.ndarray, np.ndarray]]] = {}
+
+    def explains(self, y: np.ndarray, rebuilt: ModelGraphs) -> bool:
+        outputs, found = _outputs(rebuilt, self._layout), self.data(y[None])
+        mine = [found[leaf][0] if leaf in found else leaf.data for leaf in self._leaves]
+        mine += [leaf.data for leaf in _inner_data(self._outputs)]
+        theirs = [leaf.data for leaf in (*_constants(outputs), *_inner_data(outputs))]
+        pairs = zip(mine, theirs, strict=True)
+        return all(np.allclose(a, b, 1e-9, 1e-9 * np.ptp(y), equal_nan=True) for a, b in pairs)
+
+    def data(self, y: np.ndarray) -> Values:
+        changes, found = y.reshape(len(y), -1) - self._real, {}
+        for place in np.flatnonzero((changes != 0).any(axis=0)).tolist():
+            for leaf, moved, slopes in self._slopes_for(place):
+                if leaf not in found:
+                    found[leaf] = np.repeat(leaf.data.reshape(1, -1).astype(float), len(y), axis=0)
+                found[leaf][:, moved] += changes[:, [place]] * slopes
+        return {leaf: _like(leaf, values) for leaf, values in found.items()}
+
+    def cells(self, tape: Tape, y: Cells) -> dict[Variable, Cells]:
+        found: dict[Variable, np.ndarray] = {}
+        for place, cell in enumerate(y.ids.ravel()):
+            change = tape.elementwise(np.subtract, Cells(np.asarray(cell)), self._real[place, ...])
+            for leaf, moved, slopes in self._slopes_for(place):
+                if leaf not in found:
+                    found[leaf] = tape.lift(leaf.data).ids.flatten()
+                before = Cells(found[leaf][moved])
+                found[leaf][moved] = tape.elementwise(_moved_by, before, change, slopes).ids
+        return {leaf: Cells(ids.reshape(leaf.data.shape)) for leaf, ids in found.items()}
+
+    def _slopes_for(self, place: int) -> list[tuple[Variable, np.ndarray, np.ndarray]]:
+        if place not in self._slopes:
+            real, y = self._call.rows.y, self._call.rows.y.copy()
+            y.flat[place] = real.min() if real.flat[place] >= real.mean() else real.max()
+            step, found = float(y.flat[place]) - float(real.flat[place]), []
+            rebuilt = _constants(_outputs(_graphs(self._call.with_y(y)), self._layout))
+            for leaf, other in zip(self._leaves, rebuilt, strict=True):
+                change = other.data.astype(float).ravel() - leaf.data.ravel()
+                if len(moved := np.flatnonzero(np.abs(change) > 0)):
+                    found.append((leaf, moved, change[moved] / step))
+            self._slopes[place] = found
+        return self._slopes[place]
+
+
+def _moved_by(value: Any, change: Any, slope: Any) -> Any:
+    return value + change * slope
+
+
+def _outputs(graphs: ModelGraphs, layout: Layout) -> list[Variable]:
+    """All that forecasts depend on."""
+    scored = [graphs.observed[name] for strand in layout.target for name in strand.names]
+    states = [graphs.parameters[name].distribution for name in layout.growing]
+    return [*(graph for one in scored for graph in (one.value, one.distribution)), *states]
+
+
+def _like(leaf: Variable, values: np.ndarray) -> np.ndarray:
+    values = values.reshape(len(values), *leaf.data.shape)
+    whole = leaf.data.dtype.kind != "f" and np.allclose(values, np.rint(values))
+    return np.rint(values).astype(np.int64) if whole else values
+
+
+def _graphs(call: Call, y: Any = None) -> ModelGraphs:
+    with recorded_warnings(), declared(call, y) as model:
+        return ModelGraphs(model)
+
+
+def _altered(y: np.ndarray) -> list[np.ndarray]:
+    """Copies whose last rows but one are low, high, and mixed."""
+    rows, ordered = slice(-_N_TRIED_ROWS - 1, -1), np.sort(y, axis=0)
+    count = len(y[rows])
+    mixed = ordered[np.linspace(len(y) * 0.9, len(y) * 0.2, count).astype(int)]
+    copies = [y.copy() for _ in range(3)]
+    for copy, values in zip(copies, (ordered[0], ordered[-1], mixed), strict=True):
+        copy[rows] = values
+    return copies
+
+
+def _constants(outputs: list[Variable]) -> list[Variable]:
+    found = [leaf for leaf in leaves(outputs) if isinstance(leaf, Constant)]
+    return [leaf for leaf in found if isinstance(leaf.data, np.ndarray)]
+
+
+def _inner_data(outputs: list[Variable]) -> list[Variable]:
+    inner = [one for v in in_order(outputs) if v.owner for one in inner_outputs(v.owner)]
+    return [*_constants(inner), *_inner_data(inner)] if inner else []
+
+
+def _is_long(leaf: Variable, n_rows: int) -> bool:
+    return max(leaf.data.shape, default=0) > max(n_rows // 2, 1)

@@ -1,0 +1,200 @@
+"""Sampling a log density on one window of rows after another, compiled once."""
+
+import warnings
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
+
+from sklfo.adapters._program.backend import Arrays, Chains, Sampling
+from sklfo.adapters._pymc.declaring import outside_any_model
+from sklfo.adapters._pymc.traversal import copied, leaves
+
+#: Arguments of ``pm.sample`` that nutpie can be given directly.
+_FOR_NUTPIE = {"cores", "nuts", "nuts_sampler", "nuts_sampler_kwargs", "target_accept"}
+
+
+class _Twin(pm.Model):
+    """A model of flat variables and one potential, so every sampler keeps unconstrained draws."""
+
+    gradients: dict[str, Any]
+
+    def logp_dlogp_function(self, *args: Any, **kwargs: Any) -> Any:
+        key = repr((args, {k: v for k, v in kwargs.items() if k != "initial_point"}))
+        if key not in self.gradients:
+            self.gradients[key] = super().logp_dlogp_function(*args, **kwargs)
+        return self.gradients[key]
+
+
+class _InterruptedError(Exception):
+    pass
+
+
+class Sampler:
+    """``window`` is the shared variable, among the inputs of ``log_density``, that picks rows."""
+
+    def __init__(
+        self,
+        log_density: Variable,
+        window: Any,
+        inputs: dict[str, Variable],
+        start: Arrays,
+        n_values: dict[str, int | None],
+    ) -> None:
+        """``n_values`` counts the values of those discrete inputs that are categories."""
+        self._window, self._kept = window, dict[Any, Any]()
+        self._has_window = window in leaves([log_density])
+        self._names = {name: f"{name}.value" for name in inputs}  # traces hide names ending in __
+        self._continuous = all(v.type.dtype.startswith("float") for v in inputs.values())
+        with outside_any_model(), _Twin() as self._twin:
+            self._twin.gradients = {}
+            flat = {
+                variable: _flat(self._names[name], start[name], n_values.get(name))
+                for name, variable in inputs.items()
+            }
+            pm.Potential("log density", copied([log_density], flat)[0])
+
+    def sample(self, rows: range, sampling: Sampling, seed: int) -> Chains:
+        options = dict(sampling.options)
+        if "initvals" in options:
+            options["initvals"] = self._renamed(options["initvals"])
+        self._window.set_value(np.array([rows.start, rows.stop]))
+        # Overflow during tuning, a slow BLAS and the samplers' ways say nothing about the draws.
+        with outside_any_model(), warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            warnings.filterwarnings("ignore", "Numba will use object mode|Cannot cache compiled")
+            warnings.filterwarnings("ignore", "There are not enough devices")
+            trace = self._by_nutpie(options, sampling, seed)
+            if trace is None:
+                trace = self._by_pymc(options, sampling, seed)
+        values = {name: trace["posterior"][own].to_numpy() for name, own in self._names.items()}
+        if next(iter(values.values())).shape[:2] != (sampling.n_chains, sampling.length):
+            raise KeyboardInterrupt  # samplers swallow it, and return the draws that they have
+        statistics = trace["sample_stats"]
+        return Chains(
+            values, int(statistics["diverging"].sum()) if "diverging" in statistics else 0
+        )
+
+    def _renamed(self, starts: Any) -> Any:
+        if isinstance(starts, dict):
+            return {self._names[name]: value for name, value in starts.items()}
+        return [self._renamed(one) for one in starts]
+
+    def _by_nutpie(self, options: dict[str, Any], sampling: Sampling, seed: int) -> Any:
+        """None if these options or this model need ``pm.sample``."""
+        settings = options.get("nuts_sampler_kwargs", {}) | options.get("nuts", {})
+        named = options.get("nuts_sampler")
+        if (
+            not self._continuous
+            or not options.keys() <= _FOR_NUTPIE | {"initvals", "progressbar"}
+            or not isinstance(starts := options.get("initvals", {}), dict)
+            or not (named == "nutpie" or (named is None and find_spec("nutpie")))
+            or (named is None and not settings.keys() <= {"max_treedepth", "target_accept"})
+            or settings.pop("backend", "numba") != "numba"
+        ):
+            return None
+        import nutpie
+
+        if (key := repr(starts)) not in self._kept:
+            try:
+                self._kept[key] = nutpie.compile_pymc_model(self._twin, initial_points=starts)
+            except (NotImplementedError, NullTypeGradError):  # an op without a gradient
+                if named:
+                    raise
+                self._kept[key] = None
+        if (compiled := self._kept[key]) is None:
+            return None
+        if self._has_window:
+            compiled = compiled.with_data(**{self._window.name: self._window.get_value()})
+        if "max_treedepth" in settings:
+            settings["maxdepth"] = settings.pop("max_treedepth")
+        running = nutpie.sample(
+            compiled,
+            draws=sampling.length,
+            tune=max(sampling.n_warmup, 1),
+            chains=sampling.n_chains,
+            seed=seed,
+            save_warmup=False,
+            progress_bar=bool(options.get("progressbar")),
+            blocking=False,
+            **settings | {k: options[k] for k in ("cores", "target_accept") if k in options},
+        )
+        try:
+            return running.wait()
+        except BaseException:
+            running.cancel()
+            raise
+
+    def _by_pymc(self, options: dict[str, Any], sampling: Sampling, seed: int) -> Any:
+        defaults = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
+        options = defaults | {"nuts_sampler": "pymc"} | options
+        options.setdefault("quiet", not options["progressbar"])
+        if options["nuts_sampler"] == "pymc":
+            if options["cores"] == 1:
+                options["callback"] = _watchful(options.get("callback"), sampling)
+            if "step" in options or not self._continuous:
+                options["step"] = self._step(options)
+        try:
+            return pm.sample(
+                sampling.length,
+                tune=sampling.n_warmup,
+                chains=sampling.n_chains,
+                random_seed=seed,
+                model=self._twin,
+                **options,
+            )
+        except _InterruptedError:
+            raise KeyboardInterrupt from None
+        except ValueError as error:
+            if "Not enough samples" in str(error):
+                raise KeyboardInterrupt from None
+            raise
+
+    def _step(self, options: dict[str, Any]) -> Any:
+        """The step methods, made once. It takes their settings out of ``options``."""
+        make = options.get("step")
+        methods = {method.name for method in pm.STEP_METHODS}
+        settings = {name: options.pop(name) for name in methods & options.keys()}
+        if "target_accept" in options:
+            accept = {"target_accept": options.pop("target_accept")}
+            settings["nuts"] = settings.get("nuts", {}) | accept
+        if (key := (make, repr(settings))) not in self._kept:
+            with self._twin:
+                given, chosen = assign_step_methods(self._twin, make and make(), pm.STEP_METHODS)
+                step = instantiate_steppers(self._twin, given, chosen, step_kwargs=settings)
+            step = pm.CompoundStep(step) if isinstance(step, list) else step
+            self._kept[key] = step, step.sampling_state
+        step, step.sampling_state = self._kept[key]
+        return step
+
+
+def _flat(name: str, start: np.ndarray, n_values: int | None) -> Variable:
+    """PyMC picks step methods by distribution, so categories keep theirs."""
+    common = {"shape": start.shape, "initval": start}
+    if start.dtype.kind == "f":
+        return pm.Flat(name, **common)
+    if n_values == 2:
+        return pm.Bernoulli(name, 0.5, **common)
+    if n_values:
+        return pm.Categorical(name, np.full(n_values, 1 / n_values), **common)
+    return pm.DiscreteUniform(name, -(2**52), 2**52, **common)
+
+
+def _watchful(callback: Callable[..., Any] | None, sampling: Sampling) -> Callable[..., None]:
+    """After Ctrl-C, ``pm.sample`` goes on with the next chain. This notices, and stops it."""
+    count = 0
+
+    def watch(trace: Any, draw: Any) -> None:
+        nonlocal count
+        if count < draw.chain * (sampling.n_warmup + sampling.length):
+            raise _InterruptedError
+        count += 1
+        if callback is not None:
+            callback(trace=trace, draw=draw)
+
+    return watch

@@ -1,0 +1,92 @@
+"""Walking and copying PyTensor graphs, without recursion and without changing them."""
+
+from collections.abc import Callable, Container, Iterable, Sequence
+from typing import Any
+
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor.random.op import RandomVariable
+
+
+def kind(variable: Variable) -> str | None:
+    """The class name of the op that makes it. Names outlast PyTensor's moves between modules."""
+    return type(variable.owner.op).__name__ if variable.owner else None
+
+
+def in_order(
+    outputs: Iterable[Variable],
+    blockers: Container[Variable] = (),
+    inputs_of: Callable[[Apply], Sequence[Variable]] = lambda node: node.inputs,
+) -> list[Variable]:
+    """The outputs and all that they need, each after its inputs. Equal graphs give equal orders."""
+    found: dict[Variable, None] = {}
+    stack = [(variable, False) for variable in outputs][::-1]
+    while stack:
+        variable, ready = stack.pop()
+        if variable in found:
+            continue
+        if ready or variable.owner is None or variable in blockers:
+            found[variable] = None
+        else:
+            stack.append((variable, True))
+            stack.extend((one, False) for one in reversed(inputs_of(variable.owner)))
+    return list(found)
+
+
+def leaves(outputs: Iterable[Variable]) -> list[Variable]:
+    return [variable for variable in in_order(outputs) if variable.owner is None]
+
+
+def inner_outputs(node: Apply) -> Sequence[Variable]:
+    return getattr(node.op, "inner_outputs", ())
+
+
+def draws(node: Apply) -> bool:
+    """Whether it takes random numbers."""
+    inner = in_order(inner_outputs(node))
+    return isinstance(node.op, RandomVariable) or any(v.owner and draws(v.owner) for v in inner)
+
+
+def descendants(order: Sequence[Variable], is_source: Callable[[Variable], Any]) -> set[Variable]:
+    """The sources, and the variables whose values depend on theirs."""
+    found: set[Variable] = set()
+    for variable in order:
+        inputs = variable.owner.inputs if kind(variable) not in (None, "Shape", "Shape_i") else ()
+        if is_source(variable) or not found.isdisjoint(inputs):
+            found.add(variable)
+    return found
+
+
+def random_part(outputs: Iterable[Variable]) -> set[Variable]:
+    return descendants(in_order(outputs), lambda v: v.owner and draws(v.owner))
+
+
+def applied(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
+    """The node's outputs for other inputs of the same shapes."""
+    outputs = [output.type(name=output.name) for output in node.outputs]
+    for new, old in zip(outputs, node.outputs, strict=True):
+        vars(new.tag).update(vars(old.tag))
+    return list(Apply(node.op, list(inputs), outputs).outputs)
+
+
+def copied(
+    outputs: Sequence[Variable],
+    copies: dict[Variable, Variable],
+    rule: Callable[[Apply, list[Variable]], Sequence[Variable]] = applied,
+) -> list[Variable]:
+    """A copy in which ``copies`` stand in, and ``rule`` makes each node. It adds to ``copies``."""
+    for variable in in_order(outputs, copies):
+        node = variable.owner
+        if node is not None and variable not in copies:
+            made = rule(node, [copies.get(one, one) for one in node.inputs])
+            for old, new in zip(node.outputs, made, strict=True):
+                copies.setdefault(old, new)
+    return [copies.get(output, output) for output in outputs]
+
+
+def inlined(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
+    """A rule for :func:`copied` that opens every op that is made of other ops."""
+    if not isinstance(node.op, OpFromGraph):
+        return applied(node, inputs)
+    given = dict(zip(node.op.inner_inputs, inputs, strict=True))
+    return copied(node.op.inner_outputs, given, inlined)

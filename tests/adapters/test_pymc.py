@@ -1,0 +1,377 @@
+"""PyMC models as people write them."""
+
+import logging
+import pickle
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from estimators import count_densities
+from harness import (
+    AR1,
+    FIRST,
+    LINE,
+    SMALL,
+    Gaussian,
+    N,
+    T,
+    Y,
+    assert_ar1_forecasts,
+    assert_scores,
+    assert_sound,
+    by_quadrature,
+    score,
+    second_series,
+)
+from numpy.testing import assert_allclose
+from oracles import assert_within_mcse
+from scipy import stats
+from scipy.signal import lfilter
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.model_selection import cross_val_score
+
+from sklfo import LeaveFutureOut, LFOSearchCV, cross_validate_lfo
+from sklfo.adapters import PyMCEstimator
+from sklfo.testing import check_estimator
+
+pm = pytest.importorskip("pymc")
+nutpie = pytest.importorskip("nutpie")
+pytensor = pytest.importorskip("pytensor")
+pt = pytensor.tensor
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(experimental|link to a BLAS)")
+
+
+def small(model, target=None, **options):
+    return PyMCEstimator(model, target, **SMALL | options)
+
+
+def built(function, *data):
+    with pm.Model() as model:
+        function(*data)
+    return model
+
+
+def line(t, y):
+    pm.Normal("y", pm.Normal("a") + pm.Normal("b") * t, observed=y)
+
+
+def with_coords(t, y):
+    with pm.Model(coords={"time": np.arange(len(y))}) as model:
+        mean = pm.Normal("a") + pm.Normal("b") * pm.Data("t", t, dims="time")
+        pm.Normal("y", mean, observed=pm.Data("data", y, dims="time"), dims="time")
+    return model
+
+
+def by_observe(t, y):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a") + pm.Normal("b") * t)
+    return pm.observe(model, {"y": y})
+
+
+def labelled(t, y):
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"time": np.arange(len(y))}):
+        mean = pmd.Normal("a") + pmd.Normal("b") * pmd.as_xtensor(t, dims=("time",))
+        pmd.Normal("y", mean, observed=pmd.as_xtensor(y, dims=("time",)), dims="time")
+
+
+def as_column(t, y):
+    line(t[:, None], y[:, None])
+
+
+def sliced(y):
+    pm.Normal("y", pm.Normal("phi") * y[:-1], observed=y[1:])
+
+
+def joint_ar(y):
+    pm.AR("y", pm.Normal("phi", shape=1), 1, init_dist=pm.Normal.dist(), observed=y)
+
+
+def summed_potential(y):
+    pm.Potential("like", pm.logp(pm.Normal.dist(pm.Normal("phi") * y[:-1]), y[1:]).sum())
+
+
+def process(t, y):
+    gp = pm.gp.Marginal(
+        mean_func=pm.gp.mean.Constant(pm.Normal("a")), cov_func=pm.gp.cov.ExpQuad(1, 0.1)
+    )
+    gp.marginal_likelihood("y", X=t[:, None], y=y, sigma=1.0)
+
+
+KERNEL = np.eye(N) + np.exp(-((T[:, None] - T) ** 2) / 0.02)
+IDIOMS = [
+    (with_coords, None, LINE.scores()),
+    (by_observe, None, LINE.scores()),
+    (labelled, None, LINE.scores()),
+    (as_column, None, LINE.scores()),
+    (summed_potential, "like", AR1.scores()),
+    (process, None, Gaussian(np.ones(N), noise=KERNEL).scores()),
+]
+
+
+@pytest.mark.parametrize(("model", "target", "exact"), IDIOMS, ids=[i[0].__name__ for i in IDIOMS])
+def test_idiom(model, target, exact):
+    assert_sound(small(model, target), exact)
+
+
+def test_arma_by_scan():
+    def arma(y):
+        errors = pytensor.scan(
+            lambda value, error, theta: value - theta * error,
+            pt.as_tensor(y[1:] - 0.5 * y[:-1]),
+            pt.zeros(()),
+            pm.Uniform("theta", -0.9, 0.9),
+            return_updates=False,
+        )
+        pm.Normal("y", y[1:] - errors, observed=y[1:])
+
+    grid, shocks = np.linspace(-0.9, 0.9, 2001), np.append(0, Y[1:] - 0.5 * Y[:-1])
+    errors = np.array([lfilter([1], [1, theta], shocks) for theta in grid])
+    assert_sound(small(arma), by_quadrature(stats.norm.logpdf(errors), 0 * grid))
+
+
+def test_one_variable_per_row():
+    def by_row(y):
+        mean = pm.Normal("mean")
+        for t, value in enumerate(y):
+            pm.Normal(f"y_{t}", mean, observed=value)
+
+    result = cross_validate_lfo(small(by_row), None, Y[:8], cv=LeaveFutureOut(5), metrics="crps")
+    assert_scores(result, Gaussian(np.ones(8), Y[:8]).scores(first=5))
+
+
+@pytest.mark.parametrize("as_potential", [True, False])
+def test_other_data_enter_the_weights_but_not_the_score(as_potential):
+    def model(x, y):
+        mean = pm.Normal("m")
+        if as_potential:
+            pm.Potential("x", pm.logp(pm.Normal.dist(mean, 0.3), x).sum())
+        else:
+            pm.Normal("x", mean, 0.3, observed=x)
+        pm.Normal("y", mean, observed=y)
+
+    X, exact = second_series(3)
+    estimator = small(built(model, X["x"].to_numpy(), Y) if as_potential else model)
+    assert_scores(score(estimator, X, horizon=3), exact)
+
+
+@pytest.mark.parametrize("model", [sliced, built(joint_ar, Y)], ids=["function", "built"])
+def test_forecasts_follow_simulated_lags(model):
+    assert_ar1_forecasts(small(model))
+
+
+@pytest.mark.filterwarnings("ignore:.*divergences")  # at the edge of the valid values
+def test_a_parameter_that_is_invalid_at_a_later_row_spoils_no_other():
+    def model(x, y):
+        pm.Poisson("y", pt.sqrt(4 + pm.Normal("b", 0, 2) * x), observed=y)
+
+    x, y = np.append(T[:-1], 50), np.random.default_rng(0).poisson(2, N)
+    grid = np.linspace(-12, 12, 20_001)
+    rates = np.sqrt(np.maximum(4 + grid[:, None] * x, 1e-300))
+    exact = by_quadrature(stats.poisson.logpmf(y, rates), stats.norm.logpdf(grid, 0, 2))
+    result = score(small(model), x, y)
+    assert np.abs(result.pointwise["elpd"] - exact)[:-1].max() < 4 * result.mcse
+    fitted = small(model).for_series(x[:, None], y, training=slice(0, FIRST))
+    fitted.fit(x[:FIRST], y[:FIRST])
+    found = fitted.log_likelihood(x[FIRST:], y[FIRST:], np.array([[-1.0]]))
+    assert np.isfinite(found[0]).tolist() == [True] * (N - FIRST - 1) + [False]
+
+
+def test_counts_by_moment_matching():
+    def model(y):
+        pm.Poisson("y", pm.Gamma("rate", 1, 1), observed=pm.Data("counts", y))
+
+    y = np.random.default_rng(0).poisson(2, 200)
+    cv = LeaveFutureOut(2)
+    result = cross_validate_lfo(small(model), None, y, cv=cv, moment_match=True, metrics="pit")
+    assert_within_mcse(result, count_densities(y, 2))
+    assert result.pointwise["moment_matched"].any()
+    assert stats.kstest(result.forecasts["pit"], "uniform").pvalue > 1e-3
+
+
+def test_a_discrete_parameter():
+    def model(y):
+        pm.Normal("y", 0.2 * pm.Bernoulli("on", 0.3) + pm.Normal("mean", 0, 0.5), observed=y)
+
+    means = np.linspace(-3, 4, 2001)
+    prior = np.log(0.7 * stats.norm.pdf(means, 0, 0.5) + 0.3 * stats.norm.pdf(means, 0.2, 0.5))
+    exact = by_quadrature(stats.norm.logpdf(Y, means[:, None]), prior)
+    assert_scores(score(small(model)), exact)
+
+
+def test_a_built_model_is_compiled_once_and_left_unchanged(monkeypatch, caplog, capfd):
+    compile_model, compiled = nutpie.compile_pymc_model, []
+    monkeypatch.setattr(
+        nutpie, "compile_pymc_model", lambda *a, **k: compiled.append(1) or compile_model(*a, **k)
+    )
+    model = with_coords(T, (Y - 2) / 3)
+    exact = Gaussian(LINE.design, (Y - 2) / 3).scores() - np.log(3)
+    before = small(model)._fingerprint(), list(model.named_vars)
+    with model, caplog.at_level(logging.INFO):
+        result = score(small(model), method="exact")
+    assert_scores(result, exact)
+    assert not caplog.records and capfd.readouterr() == ("", "")
+
+    cv = LeaveFutureOut(FIRST, block_size=None)
+    (found,) = cross_val_score(small(model), T[:, None], Y, cv=cv, scoring=cv.make_scorer())
+    assert abs(found - exact.sum()) < 4 * score(small(model)).mcse
+    search = LFOSearchCV(small(model), {"n_warmup": [200, 300]}, cv=LeaveFutureOut(FIRST))
+    assert_scores(search.fit(T[:, None], Y).results_[0], exact)
+    forecasts = score(small(model, independent_rows=True), horizon=2, metrics="crps").forecasts
+    assert abs(forecasts["mean"].mean() - Y[FIRST:].mean()) < 1
+    assert len(compiled) == 1
+    assert (small(model)._fingerprint(), list(model.named_vars)) == before
+
+
+def test_later_values_change_no_earlier_score_of_a_built_model():
+    def rebuilt(y):
+        return small(built(joint_ar, y))
+
+    assert_sound(rebuilt(Y), AR1.scores(), rebuilt=rebuilt)
+
+
+def test_the_fingerprint_follows_the_model_and_nothing_else():
+    model = with_coords(T, Y)
+    copy = pickle.dumps(small(built(joint_ar, Y)))
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)._fingerprint())"
+    elsewhere = subprocess.run([sys.executable, "-c", code], input=copy, capture_output=True)
+    assert elsewhere.stdout.decode().strip() == small(built(joint_ar, Y))._fingerprint()
+    seen = [small(model)._fingerprint(), small(with_coords(T, Y + 1e-12))._fingerprint()]
+    pm.set_data({"t": 2 * T}, model)
+    seen.append(small(model)._fingerprint())
+    for power in (2, 4):
+
+        def custom(y, power=power):
+            pm.CustomDist("y", pm.Normal("m"), logp=lambda v, m: -((v - m) ** power), observed=y)
+
+        seen.append(small(built(custom, Y))._fingerprint())
+    assert len(set(seen)) == 5
+
+
+def test_a_function_that_sets_the_data_of_one_model():
+    model = with_coords(T, Y)
+
+    def reuse(t, y):
+        pm.set_data({"t": t, "data": y}, model, coords={"time": np.arange(len(y))})
+        return model
+
+    assert_scores(score(small(reuse), moment_match=True), LINE.scores())
+    assert_allclose(model["data"].get_value(), Y)
+    assert len(model.coords["time"]) == model.dim_lengths["time"].eval() == N
+
+
+def positive(y):
+    pm.Normal("y", pm.LogNormal("mean"), observed=y)
+
+
+POSITIVE = built(positive, Y)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"nuts_sampler": "pymc", "target_accept": 0.9, "init": "adapt_diag"},
+        {"nuts_sampler": "numpyro"},
+        {"step": pm.Slice},
+        {"target_accept": 0.9, "initvals": {"mean": 2.0}, "cores": 1},
+    ],
+    ids=str,
+)
+def test_other_samplers(options, caplog):
+    pytest.importorskip(options.get("nuts_sampler", "pymc"))
+    grid = np.linspace(-7, 3, 4001)
+    exact = by_quadrature(stats.norm.logpdf(Y, np.exp(grid)[:, None]), stats.norm.logpdf(grid))
+    estimator, cv = small(POSITIVE, sample_kwargs=options), LeaveFutureOut(N - 2)
+    with caplog.at_level(logging.INFO, "pymc"):
+        result = cross_validate_lfo(estimator, T, Y, cv=cv, method="exact")
+    assert_scores(result, exact[-2:])
+    assert not [record for record in caplog.records if record.name.startswith("pymc")]
+
+
+@pytest.mark.parametrize("chain", [0, 1])
+def test_ctrl_c_stops_the_run(chain):
+    seen = []
+
+    def press(trace, draw):
+        seen.append(draw.chain)
+        if (draw.chain, draw.draw_idx) == (chain, 400):
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        score(small(POSITIVE, sample_kwargs={"callback": press}))
+    assert max(seen) == chain
+
+
+def test_wrapped_checked_and_pickled():
+    logged = TransformedTargetRegressor(small(line), func=np.log, inverse_func=np.exp)
+    assert_scores(score(logged, y=np.exp(Y), metrics="coverage"), LINE.scores() - Y[FIRST:])
+    check_estimator(small(line), T, Y)
+    fitted = small(POSITIVE).fit(T[:30], Y[:30])
+    mean = fitted.named_parameters(fitted.draws_)["mean"]
+    found = pickle.loads(pickle.dumps(fitted)).log_likelihood(T[30:], Y[30:], fitted.draws_)
+    assert_allclose(found, stats.norm.logpdf(Y[30:], mean[:, None]))
+
+
+def only_a_density(y):
+    pm.CustomDist("y", pm.Normal("m"), logp=lambda v, m: -((v - m) ** 2), observed=y)
+
+
+def inseparable(y):
+    mean = pm.Normal("m")
+    pm.Potential("other", pt.log(pt.exp(-((T - mean) ** 2)).sum()))
+    pm.Normal("y", mean, observed=y)
+
+
+def untraceable(y):
+    pm.Normal("y", pm.Normal("b") * pm.Data("lags", np.tanh(y[:-1])), observed=y[1:])
+
+
+def in_batches(y):
+    pm.Normal("y", pm.Normal("m"), observed=pm.Minibatch(y, batch_size=5), total_size=len(y))
+
+
+def with_gaps(y):
+    with pytest.warns(pm.exceptions.ImputationWarning):
+        pm.Normal("x", mean := pm.Normal("m"), observed=np.where(T == 0.5, np.nan, T))
+    pm.Normal("y", mean, observed=y)
+
+
+LEADS = {"horizon": 2, "metrics": "crps"}
+REFUSED = {
+    "standardised": (lambda t, y: line(t, y / y.std()), {}, "looks ahead.*built model"),
+    "hidden lags": (lambda: built(sliced, Y), LEADS, "independent_rows=True"),
+    "untraceable": (untraceable, LEADS, "pt.as_tensor"),
+    "no draws": (only_a_density, {"metrics": "crps"}, "random="),
+    "inseparable": (lambda: built(inseparable, Y), {}, "'other' adds up data"),
+    "minibatch": (in_batches, {}, "Minibatch"),
+    "imputed": (lambda: built(with_gaps, Y), {}, "'x' has missing values"),
+    "too short": (lambda: built(line, T[:40], Y[:40]), {}, "Build the model on all rows"),
+}
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_refused_before_sampling(case, monkeypatch):
+    model, options, message = REFUSED[case]
+    monkeypatch.setattr(PyMCEstimator, "fit", lambda *_: pytest.fail("fitted"))
+    with pytest.raises(ValueError, match=message):
+        score(small(model if model.__code__.co_argcount else model()), **options)
+
+
+def test_the_advice_on_lags_works():
+    def traceable(y):
+        pm.Normal("y", pm.Normal("b") * pt.tanh(pm.Data("lags", y[:-1])), observed=y[1:])
+
+    informed = small(traceable).for_series(pd.DataFrame({"t": T}), Y, training=slice(0, FIRST))
+    assert informed.lag_obstacle is None
+
+
+def test_sample_kwargs_that_cannot_be_right():
+    with pytest.raises(ValueError, match="n_warmup"):
+        score(small(line, sample_kwargs={"tune": 5}))
+    with pytest.raises(TypeError, match="already made"):
+        score(small(POSITIVE, sample_kwargs={"step": [pm.Slice]}))

@@ -1,0 +1,193 @@
+"""The graph machinery beside PyMC's own compiled densities, without sampling."""
+
+import numpy as np
+import pytest
+from harness import FIRST, N, T, Y
+from numpy.testing import assert_allclose
+from oracles import noise
+from scipy import stats
+
+from sklfo.adapters import PyMCEstimator
+
+pm = pytest.importorskip("pymc")
+pytensor = pytest.importorskip("pytensor")
+pt = pytensor.tensor
+
+COUNTS = np.random.default_rng(0).poisson(2, N)
+PAIRS = np.c_[Y, noise(N)]
+
+
+def scan(*arguments, **options):
+    return pytensor.scan(*arguments, return_updates=False, **options)
+
+
+def unit(name, **options):
+    return pm.Normal(name, **options)
+
+
+def clock(y):
+    return T[: len(y)]
+
+
+def regression(y):
+    X = np.c_[clock(y), clock(y) ** 2]
+    month = unit("month", shape=4)[np.arange(len(y)) % 4]
+    pm.StudentT("y", 4, mu=X @ unit("b", shape=2) + month, sigma=pm.HalfNormal("s"), observed=y)
+
+
+def autoregression(y):
+    first = pm.Normal.dist(0, 2)
+    pm.AR("y", unit("rho", shape=3), pm.HalfNormal("s"), constant=True, init_dist=first, observed=y)
+
+
+def garch(y):
+    pm.GARCH11("y", pm.HalfNormal("w"), pm.Beta("a", 2, 5), pm.Beta("b", 2, 5), 1.5, observed=y)
+
+
+def walk(y):
+    pm.GaussianRandomWalk(
+        "y", unit("mu"), pm.HalfNormal("s"), init_dist=pm.Normal.dist(), observed=y
+    )
+
+
+def diffusion(y):
+    drift = lambda x, a, s: (-a * x, s * pt.sqrt(1 + x**2))  # noqa: E731
+    parameters = unit("a"), pm.HalfNormal("s")
+    pm.EulerMaruyama("y", 0.5, drift, parameters, init_dist=pm.Normal.dist(), observed=y)
+
+
+def process(y):
+    gp = pm.gp.Marginal(cov_func=pm.gp.cov.Matern32(1, pm.Gamma("l", 2, 8)))
+    gp.marginal_likelihood("y", X=clock(y)[:, None], y=y, sigma=pm.HalfNormal("s"))
+
+
+def student_process(y):
+    scale = pm.gp.cov.ExpQuad(1, pm.Gamma("l", 2, 8))(clock(y)[:, None]) + np.eye(len(y))
+    pm.MvStudentT("y", 5, mu=unit("m") * np.ones(len(y)), scale=scale, observed=y)
+
+
+def smoothing(y):
+    def step(value, level, weight):
+        return weight * value + (1 - weight) * level
+
+    levels = scan(step, pt.as_tensor(y[:-1]), unit("start"), pm.Beta("weight", 2, 2))
+    pm.Normal("y", levels, pm.HalfNormal("s"), observed=y[1:])
+
+
+def generative(y):
+    def paths(first, phi, size):
+        def step(two_back, last, phi):
+            value = phi[0] * last + phi[1] * two_back + pm.Normal.dist()
+            return value, pm.pytensorf.collect_default_updates([value])
+
+        initial = {"initial": first, "taps": [-2, -1]}
+        return pytensor.scan(step, None, initial, phi, n_steps=len(y))[0]
+
+    pm.CustomDist("y", unit("first", shape=2), unit("phi", shape=2), dist=paths, observed=y)
+
+
+def arch(y):
+    pm.Normal(
+        "y", 0, pt.sqrt(pm.HalfNormal("w") + pm.HalfNormal("a") * y[:-1] ** 2), observed=y[1:]
+    )
+
+
+def lag_matrix(y):
+    lags = np.column_stack([y[1:-1], np.diff(y)[:-1]])
+    pm.Normal("y", pm.Data("lags", lags) @ unit("b", shape=2), observed=pm.Data("data", y[2:]))
+
+
+def mixture(y):
+    means = pt.stack([unit("a") * clock(y), unit("b") + 0 * clock(y)], axis=1)
+    pm.NormalMixture("y", pm.Dirichlet("w", [2, 2]), means, 1, observed=y)
+
+
+def truncated(y):
+    pm.TruncatedNormal("y", unit("a") * clock(y), lower=-6, observed=y)
+
+
+def inflated(y):
+    pm.ZeroInflatedPoisson("y", pm.Beta("p", 2, 2), pt.exp(unit("b") * clock(y)), observed=y)
+
+
+def vector_autoregression(y):
+    factor = pm.LKJCholeskyCov("chol", eta=2, n=2, sd_dist=pm.HalfNormal.dist())[0]
+    pm.MvNormal("y", y[:-1] @ unit("A", shape=(2, 2)), chol=factor, observed=y[1:])
+
+
+def labelled(y):
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"time": range(len(y))}) as model:
+        mean = pmd.Normal("b") * pmd.Data("t", clock(y), dims=("time",))
+        pmd.Normal("y", mean, pmd.HalfNormal("s"), observed=pmd.as_xtensor(y, dims=("time",)))
+    return model
+
+
+MODELS = [regression, autoregression, garch, walk, diffusion, process, student_process, smoothing]
+MODELS += [generative, arch, lag_matrix, mixture, truncated, inflated, vector_autoregression]
+MODELS += [labelled]
+pytestmark = [
+    pytest.mark.parametrize("function", MODELS),
+    pytest.mark.filterwarnings("ignore:.*(experimental|Scan return signature|link to a BLAS)"),
+]
+
+
+def series_for(function):
+    return {inflated: COUNTS, vector_autoregression: PAIRS}.get(function, Y)
+
+
+def built(function, y):
+    with pm.Model() as context:
+        returned = function(y)
+    return context if returned is None else returned
+
+
+def read(function, y, n_draws):
+    reading = PyMCEstimator(function).for_series(T[:, None], y, training=slice(0, FIRST))._reading
+    rng = np.random.default_rng(0)
+    points = {name: rng.normal(0, 0.4, (n_draws, *shape)) for name, shape in reading.shapes.items()}
+    return reading, points
+
+
+def slowly(model, outputs, point):
+    function = pytensor.function(
+        model.value_vars, outputs, "FAST_COMPILE", on_unused_input="ignore"
+    )
+    return function(*point)
+
+
+def test_rows_and_windows_add_up_to_the_model_built_on_them(function):
+    y = series_for(function)
+    reading, points = read(function, y, 3)
+    found, sampler = reading.densities(points, 3), reading.program._sampler
+    for n_rows in (FIRST, N):
+        model, point = built(function, y[:n_rows]), [values[2] for values in points.values()]
+        total, *gradient = slowly(model, [model.logp(), model.dlogp()], point)
+        assert_allclose(found.target[2, :n_rows].sum() + found.prior[2], total, 1e-7)
+        sampler._window.set_value(np.array([0, n_rows]))
+        windowed = slowly(sampler._twin, [sampler._twin.logp(), sampler._twin.dlogp()], point)
+        assert_allclose(windowed[0], total, 1e-7)
+        assert_allclose(windowed[1], gradient[0], 1e-6, 1e-9)
+
+
+def test_a_row_is_drawn_from_its_density_given_simulated_lags(function):
+
+    y, row = series_for(function), N - 1
+    other = y.copy()
+    other[row - 2 : row] = y[:2]
+    reading, points = read(function, y, 1)
+    many = {name: np.repeat(values, 2000, axis=0) for name, values in points.items()}
+    entry = reading.layout.target[0].entry(row, N)
+    assert reading.program.lag_obstacle() is None
+    drawn = reading.program.draw(many, entry, 0, np.repeat(other[None], 2000, axis=0))[0]
+    rebuilt = read(function, other, 1)[0].program.draw(many, entry, 1)[0]
+    assert stats.ks_2samp(drawn.ravel(), rebuilt.ravel()).pvalue > 1e-3
+
+    if y.ndim == 1:  # the density at three values, against how often draws fall near them
+        width = 1 if y.dtype.kind == "i" else drawn.std() / 3
+        for value in np.quantile(drawn, [0.15, 0.5, 0.85], method="nearest"):
+            other[row] = value
+            share = np.exp(read(function, other, 1)[0].densities(points, 1).target[0, row]) * width
+            count = (np.abs(drawn - value) < width / 2).sum()
+            assert abs(count - 2000 * share) < 4 * np.sqrt(2000 * share)
