@@ -9,9 +9,18 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 
 from sklfo._estimator.capabilities import Capabilities
-from sklfo._estimator.wrappers import transformers_of
+from sklfo._estimator.wrappers import layers, transformers_of
 from sklfo._input.clock import Grid, elapsed
-from sklfo._input.labels import NEEDS_LATER_ROWS, time_column, time_index, time_labels, time_steps
+from sklfo._input.labels import (
+    NEEDS_LATER_ROWS,
+    day_order,
+    time_column,
+    time_index,
+    time_labels,
+    time_steps,
+    with_dates_settled,
+    with_index_settled,
+)
 from sklfo._input.series import TimeSeries, as_target
 from sklfo._input.tables import (
     as_features,
@@ -35,11 +44,17 @@ class History(NamedTuple):
     X_test: Any
 
 
+def day_order_in_training(fitted: Any) -> bool | None:
+    """Whether the day came first in the dates of the training rows, if they were kept."""
+    kept = (Capabilities(layer).training_rows for layer in layers(fitted, fitted=True))
+    return day_order(*(table for rows in kept if rows is not None for table in rows))
+
+
 def find_history(fitted: Any, X_test: Any) -> History | None:
     """Peel off pipeline steps, which stay as fitted, down to a layer that kept its rows."""
     kept = Capabilities(fitted).training_rows
     if kept is not None:
-        return History(fitted, as_features(kept[0]), kept[1], X_test)
+        return _with_dates_read(History(fitted, as_features(kept[0]), kept[1], X_test))
     if isinstance(fitted, Pipeline):
         X_test = copy_table(X_test)
         for _, step in transformers_of(fitted):
@@ -55,6 +70,15 @@ def find_history(fitted: Any, X_test: Any) -> History | None:
             )
             return History(outer, inner.X, target_values(y), inner.X_test)
     return None
+
+
+def _with_dates_read(history: History) -> History:
+    """Dates such as 01/02/2024 read in the order that the training and test rows show together."""
+    day_first = day_order(history.X, history.y, history.X_test)
+    X, y, X_test = (with_index_settled(table, day_first) for table in history[1:])
+    if Capabilities(history.estimator).has("check_features"):
+        X, X_test = with_dates_settled(X, day_first), with_dates_settled(X_test, day_first)
+    return History(history.estimator, X, y, X_test)
 
 
 def joined_series(history: History, block: TimeSeries, *, by_step: bool) -> TimeSeries:
@@ -100,9 +124,34 @@ def require_new_rows(history: History, y_test: Any) -> None:
     if same_size and np.array_equal(
         target_values(history.y), target_values(y_test), equal_nan=True
     ):
-        tables = [t.toarray() if hasattr(t, "toarray") else t for t in (history.X, history.X_test)]
+        tables = history.X, history.X_test
         if np.array_equal(*(pd.util.hash_pandas_object(to_pandas(t), index=False) for t in tables)):
             raise ValueError(f"The test rows are the training rows. {NEEDS_LATER_ROWS}")
+
+
+def require_unshuffled(history: History, y_test: Any) -> None:
+    """Refuse splits whose rows were drawn at random, where a clock shows it."""
+    past = _dates(history.X, history.y)
+    shuffled = past is not None and not past.is_monotonic_increasing
+    if past is None and _dates(history.X_test, y_test) is None:
+        before, after = _first_column(history.X), _first_column(history.X_test)
+        shuffled = before is not None and after is not None and _is_shuffled_clock(before, after)
+    if shuffled:
+        raise ValueError(
+            "The training rows are not in time order: they were shuffled, as a halving search "
+            f"does, or never sorted. {NEEDS_LATER_ROWS}"
+        )
+
+
+def _is_shuffled_clock(before: np.ndarray, after: np.ndarray) -> bool:
+    """Distinct points of a grid, in no order, that are all earlier than the test rows."""
+    if len(before) < _MIN_CLOCK_ROWS or len(after) < 3 or after.min() <= before.max():
+        return False
+    intervals = np.diff(np.sort(np.append(before, after)))
+    if intervals.min() <= 0 or abs(np.corrcoef(before, np.arange(len(before)))[0, 1]) > 0.7:
+        return False
+    multiples = intervals / intervals.min()
+    return bool(np.abs(multiples - np.round(multiples)).max() < 0.05)
 
 
 def steps_to_test_rows(history: History, y_test: Any) -> np.ndarray | None:

@@ -16,6 +16,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
+from sklfo._checks import listed
 from sklfo._estimator.capabilities import Capabilities
 from sklfo._estimator.wrappers import (
     Unwrapped,
@@ -24,15 +25,17 @@ from sklfo._estimator.wrappers import (
     transformed_targets,
     transformers_of,
 )
+from sklfo._input.labels import time_column
+from sklfo._input.regressors import suspects
 from sklfo._input.series import TimeSeries
 from sklfo._input.tables import copy_table, count_rows, is_pandas, is_polars, take_rows, to_pandas
 
 _MAX_PROBE_ROWS = 2000
-_MEND = (
-    "so reweighting would score another model than exact refits do. Fix the transform in advance "
-    "(explicit knots or categories, or FrozenEstimator), or use exact refits (method='exact', or "
-    "block_size=1 with the scorer)."
-)
+_EXACT = "or use exact refits (method='exact', or block_size=1 with the scorer)."
+_MENDS = {
+    "X": "Fix the transform in advance (explicit knots or categories, or FrozenEstimator)",
+    "y": "Fix the transform in advance, as the func and inverse_func of TransformedTargetRegressor",
+}
 
 
 def require_transformable_targets(estimator: Any, series: TimeSeries) -> None:
@@ -61,6 +64,20 @@ def require_stable_transforms(estimator: Any, series: TimeSeries, spans: Sequenc
     _require_rowwise(fits[-1], X)
 
 
+def require_fixed_units(estimator: Any, series: TimeSeries, spans: Sequence[slice]) -> None:
+    """Parameters can be followed from fit to fit only if the transforms keep their units."""
+    if not _has_transforms(estimator):
+        return
+    probe = _probe(series)
+    first, last = (_outputs(fit_transforms(estimator, series, rows), *probe) for rows in spans)
+    for name, one, other in zip("Xy", first, last, strict=True):
+        if not _equal(one, other):
+            raise ValueError(
+                f"track_parameters=True needs the same units at every fit, but the transform of "
+                f"{name} changes with the training rows. {_MENDS[name]}, or leave it out."
+            )
+
+
 def require_stable_on_new_rows(fitted: Any, series: TimeSeries) -> None:
     """The weaker test that is possible when the training rows are gone."""
     if not _has_transforms(fitted):
@@ -83,16 +100,18 @@ def _has_transforms(estimator: Any) -> bool:
     )
 
 
-def fit_transforms(estimator: Any, series: TimeSeries, rows: slice) -> Unwrapped:
+def fit_transforms(
+    estimator: Any, series: TimeSeries, rows: slice, *, targets: bool = True
+) -> Unwrapped:
     X, y = copy_table(take_rows(series.X, rows)), series.values[rows].copy()
-    features, targets = [], []
+    features, transforms = [], []
     *wrappers, final = layers(clone(estimator))
     for layer in wrappers:
         if isinstance(layer, Pipeline):
             for _, step in transformers_of(layer):
-                X = step.fit(X, y).transform(X)
+                X = _fitted_and_applied(step, X, y)
                 features.append(step)
-        elif isinstance(layer, TransformedTargetRegressor):
+        elif targets and isinstance(layer, TransformedTargetRegressor):
             stand_in = TransformedTargetRegressor(
                 DummyRegressor(),
                 transformer=layer.transformer,
@@ -100,9 +119,27 @@ def fit_transforms(estimator: Any, series: TimeSeries, rows: slice) -> Unwrapped
                 inverse_func=layer.inverse_func,
                 check_inverse=False,
             )
-            targets.append(stand_in.fit(np.zeros((len(y), 1)), y).transformer_)
-            y = np.asarray(targets[-1].transform(y.reshape(len(y), -1))).reshape(y.shape)
-    return Unwrapped(final, tuple(features), tuple(targets))
+            transforms.append(stand_in.fit(np.zeros((len(y), 1)), y).transformer_)
+            y = np.asarray(transforms[-1].transform(y.reshape(len(y), -1))).reshape(y.shape)
+    return Unwrapped(final, tuple(features), tuple(transforms))
+
+
+def _fitted_and_applied(step: Any, X: Any, y: np.ndarray) -> Any:
+    try:
+        return step.fit(X, y).transform(X)
+    except (TypeError, ValueError) as error:
+        found = listed(list(suspects(X)))
+        advice = f" In its input, {found}." if found else ""
+        if dates := time_column(X, strict=False):
+            advice += (
+                f" {dates[1]} holds dates, which cannot share an array with numbers. Pass it "
+                "through a ColumnTransformer, call set_output(transform='pandas') on the pipeline, "
+                "and give any OneHotEncoder sparse_output=False."
+            )
+        if not advice:
+            raise
+        cause = str(error).splitlines()[0].rstrip(".")
+        raise ValueError(f"The step {type(step).__name__} failed: {cause}.{advice}") from error
 
 
 def _probe(series: TimeSeries) -> tuple[Any, np.ndarray]:
@@ -112,18 +149,20 @@ def _probe(series: TimeSeries) -> tuple[Any, np.ndarray]:
 
 
 def _outputs(fit: Unwrapped, X: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return _matrix(fit.features(X)), fit.targets(values)[0].reshape(len(values), -1)
+    return numeric_matrix(fit.features(X)), fit.targets(values)[0].reshape(len(values), -1)
 
 
 def _require_same_space(first: Unwrapped, second: Unwrapped, X: Any, values: np.ndarray) -> None:
     kinds = ("feature_transformers", "target_transformers")
-    for kind, basis, columns in zip(
-        kinds, _outputs(first, X, values), _outputs(second, X, values), strict=True
+    for name, kind, basis, columns in zip(
+        "Xy", kinds, _outputs(first, X, values), _outputs(second, X, values), strict=True
     ):
         if not _spans(basis, columns):
             names = ", ".join(type(step).__name__ for step in getattr(first, kind))
             what = "features" if kind == kinds[0] else "transformed targets"
-            raise ValueError(f"The {what} made by {names} change with the training rows, {_MEND}")
+            raise ValueError(
+                f"The {what} made by {names} change with the training rows, {_mend(name)}"
+            )
 
 
 def _require_same_units(first: Unwrapped, second: Unwrapped, X: Any, values: np.ndarray) -> None:
@@ -136,14 +175,20 @@ def _require_same_units(first: Unwrapped, second: Unwrapped, X: Any, values: np.
         if name in sensitive and not _equal(one, other):
             raise ValueError(
                 f"{type(first.estimator).__name__} has explicit priors or a domain, whose units "
-                f"change each time that the transforms before it are refitted, {_MEND}"
+                f"change each time that the transforms before it are refitted, {_mend(name)}"
             )
 
 
+def _mend(name: str) -> str:
+    return (
+        f"so reweighting would score another model than exact refits do. {_MENDS[name]}, {_EXACT}"
+    )
+
+
 def _require_rowwise(fit: Unwrapped, X: Any) -> None:
-    together = _matrix(fit.features(X))
+    together = numeric_matrix(fit.features(X))
     for row in (0, count_rows(X) - 1):
-        alone = _matrix(fit.features(take_rows(X, slice(row, row + 1))))
+        alone = numeric_matrix(fit.features(take_rows(X, slice(row, row + 1))))
         if not _equal(alone, together[row : row + 1]):
             raise ValueError(
                 "The pipeline's features for a row depend on the other rows that are transformed "
@@ -157,7 +202,7 @@ def _equal(one: np.ndarray, other: np.ndarray) -> bool:
     return one.shape == other.shape and np.allclose(one, other, 1e-6, 1e-9 * scale, equal_nan=True)
 
 
-def _matrix(table: Any) -> np.ndarray:
+def numeric_matrix(table: Any) -> np.ndarray:
     """The numeric columns. Dates and text pass through transformers unchanged."""
     if sparse.issparse(table):
         return table.toarray().astype(float)

@@ -3,18 +3,16 @@
 import datetime
 import re
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sklfo._exceptions import LFOWarning
+from sklfo._input.date_text import day_comes_first, has_day_and_month, read_dates
 from sklfo._input.tables import as_numbers, count_rows, is_pandas, is_polars, to_pandas
 
-_ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ]\d{2}.*)?)?")
-_UTC_OFFSET = re.compile(r"[T ]\d{2}.*(Z|[+-]\d{2}(:?\d{2})?)$")
-_QUARTER = re.compile(r"\d{4}-?Q[1-4]")
-_OTHER_DATE = re.compile(r"\d{1,4}([/.-])\d{1,2}\1\d{1,4}([ T].*)?|\d{1,4}/\d{1,4}")
 _NUMBER = re.compile(r"[+-]?[\d.,]+")
 
 NEEDS_LATER_ROWS = (
@@ -23,10 +21,13 @@ NEEDS_LATER_ROWS = (
 )
 
 
-def as_times(values: Any, name: str, *, strict: bool = True) -> pd.Index | None:
+def as_times(
+    values: Any, name: str, *, strict: bool = True, day_first: bool | None = None
+) -> pd.Index | None:
     """``values`` as a datetime, period or timedelta index, or None if they are not times.
 
     Dates in an ambiguous spelling are an error if ``strict``, and otherwise not times.
+    ``day_first`` settles those such as 01/02/2024, if other rows have shown their order.
     """
     if getattr(getattr(values, "dtype", None), "kind", "O") in "biufc":
         return None
@@ -34,7 +35,7 @@ def as_times(values: Any, name: str, *, strict: bool = True) -> pd.Index | None:
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(np.asarray(index))
     if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-        index = _parse(index, name, strict)
+        index = _parse(index, name, strict, day_first)
     if index is not None and index.hasnans:
         raise ValueError(
             f"{name} has no time at row {np.flatnonzero(index.isna())[0]}. Fill it in or drop the "
@@ -43,32 +44,75 @@ def as_times(values: Any, name: str, *, strict: bool = True) -> pd.Index | None:
     return index
 
 
-def _parse(index: pd.Index, name: str, strict: bool) -> pd.Index | None:
+def _parse(index: pd.Index, name: str, strict: bool, day_first: bool | None) -> pd.Index | None:
     first = next(iter(index.dropna()[:1]), None)
+    if isinstance(first, str):
+        return read_dates(index, name, strict, day_first)
     try:
         if isinstance(first, pd.Period):
             return pd.PeriodIndex(index)
         if isinstance(first, datetime.date | np.datetime64):
             return pd.to_datetime(index, utc=getattr(first, "tzinfo", None) is not None)
-        if not isinstance(first, str):
-            return None
-        first = first.strip()
-        if _ISO_DATE.fullmatch(first):
-            has_offset = bool(_UTC_OFFSET.search(first))
-            return pd.to_datetime(index.str.strip(), format="ISO8601", utc=has_offset)
-        if _QUARTER.fullmatch(first):
-            return pd.PeriodIndex(index, freq="Q")
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"{name} starts like dates ({first!r}) but could not be read as dates. Convert it with "
             f"pandas.to_datetime(..., format=...). pandas said: {str(error).splitlines()[0]}"
         ) from None
-    if strict and _OTHER_DATE.fullmatch(first):
-        raise ValueError(
-            f"{name} holds dates in an ambiguous spelling, such as {first!r}. Convert it with "
-            "pandas.to_datetime(..., format=...)."
-        )
     return None
+
+
+def day_order(*tables: Any) -> bool | None:
+    """Whether the day comes first in dates such as 01/02/2024, if any index or column shows it."""
+    for table in tables:
+        index = (
+            [table.index.get_level_values(i) for i in range(table.index.nlevels)]
+            if is_pandas(table)
+            else []
+        )
+        for values in [*index, *(column for _, column in _columns(table))]:
+            if values.dtype.kind == "O" and (found := day_comes_first(values)) is not None:
+                return found
+    return None
+
+
+def with_index_settled(table: Any, day_first: bool | None) -> Any:
+    """The table with an index of dates such as 01/02/2024 read in this order."""
+    if day_first is None or not is_pandas(table):
+        return table
+    levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
+    levels = [_settled(level, "The index", day_first).rename(level.name) for level in levels]
+    return table.set_axis(levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels))
+
+
+def with_dates_settled(X: Any, day_first: bool | None) -> Any:
+    """The same for the columns of X. If it has no such column, it is returned itself."""
+    settled = X
+    for position, (label, column) in enumerate(() if day_first is None else _columns(X)):
+        dates = _settled(column, f"Column {label!r} of X", day_first)
+        if dates is column:
+            continue
+        if is_polars(X):
+            settled = settled.with_columns(type(X[label])(label, dates.as_unit("us").to_numpy()))
+        elif is_pandas(X):
+            settled = settled.copy()
+            settled.isetitem(position, dates)
+        else:
+            settled = settled.astype(object)
+            settled[:, position] = dates.astype(object)
+    return settled
+
+
+def _settled(values: Any, name: str, day_first: bool | None) -> Any:
+    if values.dtype.kind != "O" or not has_day_and_month(values):
+        return values
+    return as_times(values, name, day_first=day_first)
+
+
+def _columns(X: Any) -> Iterable[tuple[Any, pd.Series]]:
+    """The columns of a table that may hold more than numbers."""
+    untyped = isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "OUmM"
+    mixed = untyped or isinstance(X, pd.DataFrame) or (is_polars(X) and len(X.shape) == 2)
+    return to_pandas(X).items() if mixed else ()
 
 
 def time_index(table: Any, name: str) -> pd.Index | None:
@@ -82,21 +126,21 @@ def time_index(table: Any, name: str) -> pd.Index | None:
     return None
 
 
-def time_column(X: Any, *, strict: bool = True) -> tuple[int, str, pd.Index] | None:
+def time_column(
+    X: Any, *, strict: bool = True, day_first: bool | None = None
+) -> tuple[int, str, pd.Index] | None:
     """Position, description and times of the first column of ``X`` that holds times."""
-    untyped = isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "OUmM"
-    if untyped or isinstance(X, pd.DataFrame) or (is_polars(X) and len(X.shape) == 2):
-        for position, (label, column) in enumerate(to_pandas(X).items()):
-            name = f"Column {label!r} of X"
-            times = as_times(column, name, strict=strict)
-            if times is not None:
-                return position, name, times
+    for position, (label, column) in enumerate(_columns(X)):
+        name = f"Column {label!r} of X"
+        times = as_times(column, name, strict=strict, day_first=day_first)
+        if times is not None:
+            return position, name, times
     return None
 
 
 def time_labels(X: Any, y: Any, groups: Any) -> tuple[pd.Index, str] | None:
     """Each row's time label and where it came from: ``groups``, else an index, else None."""
-    X_times, y_times = time_index(X, "X"), time_index(y, "y")
+    X_times, y_times = None if X is y else time_index(X, "X"), time_index(y, "y")
     if X_times is not None and y_times is not None:
         _require_same_times(X_times, y_times)
     if groups is not None:
@@ -106,11 +150,13 @@ def time_labels(X: Any, y: Any, groups: Any) -> tuple[pd.Index, str] | None:
     return None if y_times is None else (y_times, "The index of y")
 
 
-def time_steps(X: Any, labels: tuple[pd.Index, str] | None) -> tuple[np.ndarray, pd.Index]:
+def time_steps(
+    X: Any, labels: tuple[pd.Index, str] | None, day_first: bool | None = None
+) -> tuple[np.ndarray, pd.Index]:
     """The first row of each time step followed by the row count, and each step's label."""
     n_rows = count_rows(X)
     if labels is None:
-        return np.arange(n_rows + 1), _row_labels(X)
+        return np.arange(n_rows + 1), _row_labels(X, day_first)
     values, name = labels
     require_order(values, name)
     starts = np.flatnonzero(~values.duplicated())
@@ -126,13 +172,14 @@ def require_order(labels: pd.Index, name: str, alternative: str = "") -> None:
         raise ValueError(
             f"{name} is not in time order: {labels[row]} at row {row} comes after "
             f"{labels[row - 1]}. Sort X and y together, oldest first, for example with "
-            f"sort_index() or sort_values(){alternative}."
+            f"sort_index() or sort_values(){alternative}. If the rows are several series, pass "
+            "series= to cross_validate_lfo."
         )
 
 
-def _row_labels(X: Any) -> pd.Index:
+def _row_labels(X: Any, day_first: bool | None) -> pd.Index:
     """Labels for steps that are single rows: a date column's values, or else row numbers."""
-    found = time_column(X, strict=False)
+    found = time_column(X, strict=False, day_first=day_first)
     if found is not None:
         _, name, times = found
         require_order(times, name, ", or pass the true time labels as groups")
@@ -140,7 +187,8 @@ def _row_labels(X: Any) -> pd.Index:
             return times
         warnings.warn(
             f"{name} repeats {times[times.duplicated()][0]}, but each row counts as one time step, "
-            "so one date can fall on both sides of a split. Pass that column as groups.",
+            "so one date can fall on both sides of a split. Pass that column as groups, or "
+            "pass series= if the rows are several series.",
             LFOWarning,
             stacklevel=2,
         )

@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._input.labels import time_index, time_labels, time_steps
+from sklfo._input.labels import (
+    day_order,
+    time_index,
+    time_labels,
+    time_steps,
+    with_index_settled,
+)
+from sklfo._input.named_columns import named_labels, without_named
+from sklfo._input.row_index import indexed_steps, misalignment
 from sklfo._input.tables import (
     as_features,
     is_pandas,
@@ -28,6 +36,9 @@ class TimeSeries:
     bounds: np.ndarray  # step i is rows bounds[i]:bounds[i + 1]
     labels: pd.Index  # one per step
     has_features: bool = True  # False if X is only a stand-in for the user's None
+    years: pd.Index | None = None  # of each row, if the index holds increasing years
+    day_first: bool | None = None  # in dates such as 01/02/2024, as the whole table shows
+    doubts: tuple[str, ...] = ()  # about the input, which make a result unreliable
 
     @property
     def n_steps(self) -> int:
@@ -89,7 +100,10 @@ class TimeSeries:
                 "accepts_missing = True, or give one row per target with the time as groups."
             )
         X, y = take_rows(self.X, kept), take_rows(self.y, kept)
-        return replace(self, X=X, y=y, values=self.values[kept], bounds=self.observed_before)
+        years = None if self.years is None else self.years[kept]
+        return replace(
+            self, X=X, y=y, values=self.values[kept], bounds=self.observed_before, years=years
+        )
 
     def digest(self) -> str:
         """Identifies the observed values and their division into steps."""
@@ -103,26 +117,45 @@ def read_series(X: Any, y: Any, groups: Any = None, series: Any = None) -> dict[
     if y is None:
         raise ValueError("y is needed: it holds the values to forecast.")
     values = target_values(y)
-    y = as_target(y, values)
-    has_features = X is not None
-    numbered = X is None and time_index(y, "y") is None
-    X = _default_features(y) if X is None else as_features(X)
-    require_same_length(X, values)
+    X = None if X is None else as_features(X)
+    if X is not None:
+        require_same_length(X, values)
+    doubts = misalignment(X=X, y=y, groups=groups, series=series)
+    groups, names = (named_labels(*pair, X, y) for pair in [(groups, "groups"), (series, "series")])
+    X, day_first = without_named(X, series), day_order(X, y)
+    X, y = (with_index_settled(table, day_first) for table in (X, as_target(y, values)))
+    if names is not series and X is not None and not X.shape[1] and time_index(X, "X") is None:
+        X = None
     reject_infinite_features(X)
-    labels = time_labels(X, y, groups)
-    if series is None:
-        return {None: TimeSeries(_read_only(X), y, values, *time_steps(X, labels), has_features)}
+    labels = time_labels(y if X is None else X, y, groups)
 
-    found = {}
-    for name, rows in _rows_by_series(series, len(values)).items():
-        own_X = _default_features(rows) if numbered else take_rows(X, rows)
+    def one_series(rows: slice | np.ndarray) -> TimeSeries:
+        own_y = _read_only(take_rows(y, rows))
+        own_X = _read_only(_default_features(own_y) if X is None else take_rows(X, rows))
         own_labels = None if labels is None else (labels[0][rows], labels[1])
+        bounds, times = time_steps(own_X, own_labels, day_first)
+        times, years, disordered = indexed_steps(times, own_X, own_y)
+        has_features = X is not None and X.shape[1] > 0
+        return TimeSeries(
+            own_X,
+            own_y,
+            values[rows],
+            bounds,
+            times,
+            has_features,
+            years,
+            day_first,
+            (*doubts, *disordered),
+        )
+
+    if names is None:
+        return {None: one_series(slice(None))}
+    found = {}
+    for name, rows in _rows_by_series(names, len(values)).items():
         try:
-            steps = time_steps(own_X, own_labels)
+            found[name] = one_series(rows)
         except ValueError as error:
             raise ValueError(f"In series {name!r}: {error}") from None
-        own_y = _read_only(take_rows(y, rows))
-        found[name] = TimeSeries(_read_only(own_X), own_y, values[rows], *steps, has_features)
     return found
 
 

@@ -1,5 +1,6 @@
 """Row operations on arrays, sparse matrices and pandas or polars frames."""
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ def copy_table(table: Any) -> Any:
 
 
 def stack_rows(first: Any, second: Any) -> Any:
+    _require_same_names(first, second)
     if is_pandas(first) and is_pandas(second):
         if first.ndim == 2 and first.shape[1] == second.shape[1]:
             second = second.set_axis(first.columns, axis=1)
@@ -43,7 +45,21 @@ def stack_rows(first: Any, second: Any) -> Any:
         return first.vstack(second)
     if sparse.issparse(first):
         return sparse.vstack([first, second], format="csr")
-    return np.concatenate([np.asarray(first), np.asarray(second)])
+    return np.concatenate([np.asarray(first), np.asarray(as_dense(second))])
+
+
+def as_dense(table: Any) -> Any:
+    return table.toarray() if sparse.issparse(table) else table
+
+
+def _require_same_names(training: Any, test: Any) -> None:
+    before, after = (list(getattr(table, "columns", ())) for table in (training, test))
+    named = all(isinstance(name, str) for name in before + after) or set(before) == set(after)
+    if before and after and before != after and named:
+        raise ValueError(
+            f"The test rows have the columns {after}, but the training rows had {before}. Give "
+            f"the same columns in the same order: X[{before}]."
+        )
 
 
 def to_pandas(table: Any) -> pd.DataFrame:
@@ -51,7 +67,7 @@ def to_pandas(table: Any) -> pd.DataFrame:
         return table
     if is_polars(table):
         return pd.DataFrame({column.name: _polars_column(column) for column in table})
-    return pd.DataFrame(table).infer_objects()
+    return pd.DataFrame(as_dense(table)).infer_objects()
 
 
 def _polars_column(column: Any) -> Any:
@@ -93,13 +109,27 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
         kind = "Complex data not supported" if array.dtype.kind == "c" else "It holds times"
         raise ValueError(f"{name} must hold real numbers. {kind}.")
     array = array.astype(object)
-    text = next((value for value in array.flat if isinstance(value, str | bytes)), None)
-    if text is not None:
+    if (place := find_text(array.ravel())) is not None:
         raise ValueError(
-            f"{name} holds text, such as {text!r}. Convert numbers with pandas.to_numeric, dates "
-            "with pandas.to_datetime(..., format=...), and categories with OneHotEncoder."
+            f"{name} holds text, such as {array.flat[place]!r} at row "
+            f"{place * len(array) // array.size}. Convert numbers with pandas.to_numeric (or "
+            "read_csv's decimal and thousands), dates with pandas.to_datetime(..., format=...), "
+            "and categories with pandas.get_dummies or OneHotEncoder."
         )
+    odd_one = next(
+        (v for v in array.flat if isinstance(v, datetime.date | pd.Period) and not pd.isna(v)), None
+    )
+    if odd_one is not None:
+        raise ValueError(f"{name} must hold real numbers. It holds times.")
     return np.where(pd.isna(array), np.nan, array).astype(np.float64)
+
+
+def find_text(values: np.ndarray) -> int | None:
+    """Where text is. One stray entry makes text of a file's whole column, so that is preferred."""
+    texts = [i for i, value in enumerate(values) if isinstance(value, str | bytes)]
+    if not texts:
+        return None
+    return texts[int(pd.isna(pd.to_numeric(values[texts], errors="coerce")).argmax())]
 
 
 def target_values(y: Any) -> np.ndarray:

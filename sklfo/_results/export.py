@@ -68,7 +68,8 @@ def to_arviz(result: Exportable) -> Any:
         "warning": not result.reliable,
         "good_k": None if exact else result.k_threshold,
         "elpd_i": column("elpd"),
-        "pareto_k": None if exact else column("pareto_k"),
+        # ArviZ has no k where it refitted, and reads any high k as a fault.
+        "pareto_k": None if exact else column("pareto_k").where(~column("refit")),
     }
     if not hasattr(types, "ELPDDataLFO"):  # releases for Python 3.11 have one type for all kinds
         return types.ELPDData(kind="loo" if result.method == "loo" else "lfo_cv", **shared)

@@ -6,7 +6,11 @@ import numpy as np
 
 from sklfo._estimator.capabilities import MOVES
 from sklfo._estimator.outputs import require_room
-from sklfo._estimator.stability import require_stable_transforms, require_transformable_targets
+from sklfo._estimator.stability import (
+    require_fixed_units,
+    require_stable_transforms,
+    require_transformable_targets,
+)
 from sklfo._estimator.wrappers import capabilities_of
 from sklfo._input.series import TimeSeries
 from sklfo._sweep.plan import DEPENDENT_WINDOW, Plan
@@ -24,6 +28,8 @@ def check_capabilities(estimator: Any, plan: Plan) -> None:
             raise ValueError(obstacle)
     if plan.hides_steps and able.gap_obstacle:
         raise ValueError(able.gap_obstacle)
+    if plan.slides and able.window_obstacle:
+        raise ValueError(able.window_obstacle)
     if able.forward_only_reason:
         _require_plain_forward(able.forward_only_reason, plan)
     if plan.metrics.from_draws:
@@ -87,12 +93,14 @@ def check_against_data(estimator: Any, series: TimeSeries, plan: Plan) -> None:
         )
     require_transformable_targets(estimator, series)
     require_scales(series, plan)
+    sampled = origins[[0, len(origins) // 2, -1]]
+    spans = [series.rows(plan.window_start(origin), origin) for origin in sampled]
+    if plan.track_parameters:
+        require_fixed_units(estimator, series, spans[::2])
     if not plan.reweights:
         return
     able = capabilities_of(estimator)
     if able.n_draws is not None and not able.takes("log_likelihood", "start"):
         rows = series.rows(origins[0], plan.reach)
         require_room(able.n_draws, rows.stop - rows.start, "log_likelihood", "the keyword start")
-    sampled = origins[[0, len(origins) // 2, -1]]
-    spans = [series.rows(plan.window_start(origin), origin) for origin in sampled]
     require_stable_transforms(estimator, series, spans)

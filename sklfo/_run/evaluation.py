@@ -1,22 +1,24 @@
 """One estimator on one data set: checked first, then run. The driver and the search share it."""
 
+from collections.abc import Callable, Collection, Generator, Iterable
 from contextlib import closing
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeVar
 
-import joblib
 import numpy as np
+import pandas as pd
 
-from sklfo._checks import check_choice, check_integer, check_threshold
+from sklfo._checks import check_choice, check_integer, check_threshold, listed
+from sklfo._estimator.features import series_for
 from sklfo._estimator.seeding import chosen_seed, series_seed, with_pinned_transformers
 from sklfo._estimator.whole_series import with_series_in_view
-from sklfo._estimator.wrappers import accepts_missing, require_protocol
+from sklfo._estimator.wrappers import require_protocol
 from sklfo._input.series import TimeSeries
 from sklfo._results.result import LFOResult
 from sklfo._run.assemble import assemble, combine, with_problem
 from sklfo._run.audit import audited
 from sklfo._run.checks import check_against_data, check_capabilities
-from sklfo._runtime.cache import cached
+from sklfo._runtime.cache import Cache, cached
 from sklfo._runtime.parallel import run_tasks
 from sklfo._runtime.progress import Progress
 from sklfo._runtime.seeds import as_seed, fresh_seed
@@ -24,6 +26,8 @@ from sklfo._sweep.fitting import Fitter
 from sklfo._sweep.loop import sweep
 from sklfo._sweep.metrics import Metrics
 from sklfo._sweep.plan import METHODS, Plan
+
+T = TypeVar("T")
 
 
 class Layout(Protocol):
@@ -35,7 +39,7 @@ class Layout(Protocol):
     gap: int
     max_train_size: int | None
 
-    def origins(self, n_steps: int) -> np.ndarray: ...
+    def origins(self, n_steps: int, times: pd.Index | None = None) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -47,83 +51,154 @@ class Settings:
     moment_match: bool
     audit: int
     random_state: Any
-    memory: joblib.Memory | None
+    memory: Cache | None
     track_parameters: bool = False
+    on_error: str = "raise"
 
     def __post_init__(self) -> None:
         check_choice(self.method, "method", METHODS)
         check_threshold(self.k_threshold)
         check_choice(self.moment_match, "moment_match", (True, False))
         check_choice(self.track_parameters, "track_parameters", (True, False))
+        check_choice(self.on_error, "on_error", ("raise", "skip"))
         check_integer(self.audit, "audit", 0)
         as_seed(self.random_state)
 
-    def plans(self, data: dict[Any, TimeSeries]) -> dict[Any, Plan]:
-        cv, plans = self.cv, {}
-        for name, series in data.items():
-            try:
-                origins = cv.origins(series.n_steps)
-            except ValueError as error:
-                raise in_series(error, name) from None
-            layout = (origins, cv.horizon, cv.gap, cv.max_train_size)
-            plans[name] = Plan(
-                *layout,
-                self.method,
-                self.k_threshold,
-                self.metrics,
-                self.moment_match,
-                self.track_parameters,
-            )
-        return plans
+    def plan(self, series: TimeSeries) -> Plan:
+        cv = self.cv
+        return Plan(
+            cv.origins(series.n_steps, series.labels),
+            cv.horizon,
+            cv.gap,
+            cv.max_train_size,
+            self.method,
+            self.k_threshold,
+            self.metrics,
+            self.moment_match,
+            self.track_parameters,
+        )
+
+    def skips(self, name: Any) -> bool:
+        """Whether to go on without this series if it fails."""
+        return self.on_error == "skip" and name is not None
 
 
-def prepare(estimator: Any, data: dict[Any, TimeSeries], settings: Settings) -> dict[Any, Fitter]:
+@dataclass(frozen=True)
+class Prepared:
+    fitters: dict[Any, Fitter]
+    skipped: dict[Any, str]
+
+    @property
+    def n_origins(self) -> int:
+        return sum(len(fitter.plan.origins) for fitter in self.fitters.values())
+
+
+def plans(
+    data: dict[Any, TimeSeries], settings: Settings
+) -> tuple[dict[Any, Plan], dict[Any, str]]:
+    """Each series' plan, and why others were skipped."""
+    return _for_each(data, settings, lambda name: settings.plan(data[name]), {})
+
+
+def prepare(estimator: Any, data: dict[Any, TimeSeries], settings: Settings) -> Prepared:
     """Every check that needs no fit, for every series."""
     require_protocol(estimator)
     seed = chosen_seed(estimator, settings.random_state)
     if seed is None:  # an unseeded run keeps its seed in the cache too, so that it can resume
         seed = cached(settings.memory, "seed", fresh_seed)
     estimator = with_pinned_transformers(estimator, seed)
-    fitters = {}
-    for name, plan in settings.plans(data).items():
+    planned, skipped = plans(data, settings)
+    for plan in planned.values():
         check_capabilities(estimator, plan)
-        try:
-            series = data[name] if accepts_missing(estimator) else data[name].without_missing()
-            check_against_data(estimator, series, plan)
-            first = series.rows(plan.window_start(plan.origins[0]), plan.origins[0])
-            informed = with_series_in_view(estimator, series, first)
-            check_capabilities(informed, plan)
-        except ValueError as error:
-            raise in_series(error, name) from None
-        fitters[name] = Fitter(informed, series, plan, series_seed(seed, name), settings.memory)
-    return fitters
+
+    def fitter(name: Any) -> Fitter:
+        plan = planned[name]
+        series = series_for(estimator, data[name], plan.reach)
+        check_against_data(estimator, series, plan)
+        first = series.rows(plan.window_start(plan.origins[0]), plan.origins[0])
+        informed = with_series_in_view(estimator, series, first)
+        check_capabilities(informed, plan)
+        return Fitter(informed, series, plan, series_seed(seed, name), settings.memory)
+
+    return Prepared(*_for_each(planned, settings, fitter, skipped))
 
 
 def evaluate(
-    fitters: dict[Any, Fitter], settings: Settings, n_jobs: int | None, progress: Progress
+    prepared: Prepared, settings: Settings, n_jobs: int | None, progress: Progress
 ) -> LFOResult:
     """Run every series. An error carries what was scored before it as ``partial_result``."""
-    parts, error = {}, None
-    if len(fitters) == 1:
-        ((name, fitter),) = fitters.items()
-        parts[name], error = _evaluate_series(fitter, settings, n_jobs, progress)
-    else:
-        tasks = ((fitter, settings, 1, Progress()) for fitter in fitters.values())
-        with closing(run_tasks(_evaluate_series, tasks, n_jobs)) as outcomes:
-            for name, (part, error) in zip(fitters, outcomes, strict=True):
+    parts, skipped = {}, dict(prepared.skipped)
+    with closing(_outcomes(prepared.fitters, settings, n_jobs, progress)) as outcomes:
+        for name, (part, error) in zip(prepared.fitters, outcomes, strict=True):
+            if error is not None and settings.skips(name):
+                skipped[name] = str(error)
+                continue
+            if part is not None:
                 parts[name] = part
-                if part is None or error is not None:
-                    break
-                progress.advance(len(part.pointwise), part.n_fits)
+            if error is not None:
+                partial = total(parts, skipped) if parts else None
+                if partial is not None and name is not None:
+                    partial = with_problem(partial, f"The run stopped in series {name!r}.")
+                vars(error)["partial_result"] = partial
+                raise in_series(error, name)
+    return total(parts, skipped)
 
-    scored = {key: part for key, part in parts.items() if part is not None}
-    if error is None:
-        return combine(scored)
-    partial = combine(scored) if scored else None
-    if partial is not None and name is not None:
-        partial = with_problem(partial, f"The run stopped in series {name!r}.")
-    vars(error)["partial_result"] = partial
-    raise in_series(error, name)
+
+def total(parts: dict[Any, LFOResult], skipped: dict[Any, str]) -> LFOResult:
+    """The result of all scored series, which names the others."""
+    _require_any(parts, skipped)
+    result = combine(parts)
+    if not skipped:
+        return result
+    name, reason = next(iter(skipped.items()))
+    message = (
+        f"{len(skipped)} of {len(skipped) + len(parts)} series were skipped and are not in the "
+        f"totals: {listed([repr(one) for one in skipped])}. The result's skipped has the reasons. "
+        f"For {name!r}: {reason}"
+    )
+    return replace(result, skipped=skipped, warnings=[*result.warnings, message])
+
+
+def with_doubts(result: LFOResult, series: TimeSeries) -> LFOResult:
+    """Add the doubts about the input that no fit has voiced."""
+    for doubt in series.doubts:
+        if not any(doubt in message for message in result.warnings):
+            result = with_problem(result, doubt)
+    return result
+
+
+def _for_each(
+    names: Iterable[Any], settings: Settings, work: Callable[[Any], T], skipped: dict[Any, str]
+) -> tuple[dict[Any, T], dict[Any, str]]:
+    done, skipped = {}, dict(skipped)
+    for name in names:
+        try:
+            done[name] = work(name)
+        except ValueError as error:
+            if not settings.skips(name):
+                raise in_series(error, name) from error.__cause__
+            skipped[name] = str(error)
+    _require_any(done, skipped)
+    return done, skipped
+
+
+def _require_any(left: Collection[Any], skipped: dict[Any, str]) -> None:
+    if not left:
+        name, reason = next(iter(skipped.items()))
+        raise ValueError(f"All {len(skipped)} series were skipped. In series {name!r}: {reason}")
+
+
+def _outcomes(
+    fitters: dict[Any, Fitter], settings: Settings, n_jobs: int | None, progress: Progress
+) -> Generator[tuple[LFOResult | None, Exception | None], None, None]:
+    if len(fitters) == 1:  # the workers are left for its own fits
+        yield _evaluate_series(next(iter(fitters.values())), settings, n_jobs, progress)
+        return
+    tasks = ((fitter, settings, 1, Progress()) for fitter in fitters.values())
+    with closing(run_tasks(_evaluate_series, tasks, n_jobs)) as outcomes:
+        for fitter, (part, error) in zip(fitters.values(), outcomes, strict=True):
+            progress.advance(len(fitter.plan.origins), part.n_fits if part else 0)
+            yield part, error
 
 
 def in_series(error: Exception, name: Any) -> Exception:
@@ -138,7 +213,9 @@ def _evaluate_series(
     found = sweep(fitter, n_jobs=n_jobs, progress=progress)
     if not any(fit.n_draws for fit in found.fits) or not found.n_origins:
         return None, found.error
-    result = assemble(found, fitter.series, fitter.plan, settings.cv.step)
+    result = with_doubts(
+        assemble(found, fitter.series, fitter.plan, settings.cv.step), fitter.series
+    )
     if settings.audit and found.error is None:
         result = audited(result, found, fitter, settings.audit, n_jobs)
     return result, found.error

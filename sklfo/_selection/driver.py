@@ -35,6 +35,7 @@ def cross_validate_lfo(
     quantiles: Sequence[float] = DEFAULT_QUANTILES,
     seasonal_period: int = 1,
     track_parameters: bool = False,
+    on_error: str = "raise",
 ) -> LFOResult:
     """Estimate how well a Bayesian model forecasts, refitting only when it must.
 
@@ -44,15 +45,18 @@ def cross_validate_lfo(
         Has ``fit``, ``sample_posterior`` and ``log_likelihood``, or is a pipeline or
         ``TransformedTargetRegressor`` around such an estimator. It is cloned, never changed.
     X : array-like of shape (n_rows, n_features), or None
-        In time order. None stands for the time index of ``y``, or else row numbers.
+        In time order. None stands for the time index of ``y``, or else row numbers. The
+        built-in models read an index of years.
     y : array-like of shape (n_rows,) or (n_rows, n_targets)
         NaN marks a missing value, whose step keeps its place and is not scored.
     cv : LeaveFutureOut, default=LeaveFutureOut(20)
         The origins and horizon. Its ``block_size`` is ignored.
-    groups : array-like of shape (n_rows,), optional
-        Each row's time label. Rows that share one are scored jointly, as one step.
-    series : array-like of shape (n_rows,), optional
-        Labels of independent series. Each gets its own fits, and their scores are summed.
+    groups : str or array-like of shape (n_rows,), optional
+        Each row's time label, or the name of the column or index level that holds it. Rows that
+        share one are scored jointly, as one step.
+    series : str, list of str or array-like of shape (n_rows,), optional
+        Labels of independent series, or the name of their columns, which then leave X. Each series
+        gets its own fits, and their scores are summed.
     method : {"forward", "exact", "backward", "combined"}, default="forward"
         ``"forward"`` reweights each fit towards later origins, ``"backward"`` towards earlier
         ones (use ``k_threshold=0.6``), and ``"combined"`` pools the fits on both sides of an
@@ -84,6 +88,9 @@ def cross_validate_lfo(
         The lag, in steps, of the naive forecast that scales ``"mase"`` and ``"rmsse"``.
     track_parameters : bool, default=False
         Keep each parameter's posterior at every origin in the result's ``parameters``.
+    on_error : {"raise", "skip"}, default="raise"
+        With ``"skip"``, a series that cannot be scored is left out of the totals, warned of and
+        listed in the result's ``skipped``.
 
     Returns
     -------
@@ -114,10 +121,11 @@ def cross_validate_lfo(
         random_state,
         as_memory(memory),
         track_parameters,
+        on_error,
     )
-    fitters = prepare(estimator, read_series(X, y, groups, series), settings)
-    with Progress(sum(len(fitter.plan.origins) for fitter in fitters.values()), progress) as bar:
-        result = evaluate(fitters, settings, n_jobs, bar)
+    prepared = prepare(estimator, read_series(X, y, groups, series), settings)
+    with Progress(prepared.n_origins, progress) as bar:
+        result = evaluate(prepared, settings, n_jobs, bar)
     for message in result.warnings:
         warnings.warn(message, LFOWarning, stacklevel=2)
     return result

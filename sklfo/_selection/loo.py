@@ -14,8 +14,8 @@ from sklfo._exceptions import LFOWarning
 from sklfo._input.series import read_series
 from sklfo._numerics.psis import psis
 from sklfo._results.result import LFOResult
-from sklfo._run.assemble import assemble, combine, with_problem
-from sklfo._run.evaluation import Settings, prepare
+from sklfo._run.assemble import assemble, with_problem
+from sklfo._run.evaluation import Settings, prepare, total, with_doubts
 from sklfo._runtime.capture import recorded_warnings
 from sklfo._runtime.parallel import run_tasks
 from sklfo._selection.split import LeaveFutureOut, as_splitter
@@ -38,6 +38,7 @@ def cross_validate_loo(
     k_threshold: float = 0.7,
     n_jobs: int | None = None,
     random_state: Any = None,
+    on_error: str = "raise",
 ) -> LFOResult:
     """PSIS-LOO from one fit, on the steps that ``cv`` predicts.
 
@@ -68,17 +69,35 @@ def cross_validate_loo(
         raise ValueError(
             f"Leave-one-out needs horizon=1, no gap and no max_train_size; got {cv!r}."
         )
-    settings = Settings(cv, "exact", k_threshold, Metrics({}), False, 0, random_state, None)
-    fitters = prepare(estimator, read_series(X, y, groups, series), settings)
+    settings = Settings(
+        cv, "exact", k_threshold, Metrics({}), False, 0, random_state, None, on_error=on_error
+    )
+    prepared = prepare(estimator, read_series(X, y, groups, series), settings)
+    fitters, parts, skipped = prepared.fitters, {}, dict(prepared.skipped)
     capabilities_of(estimator).require("Leave-one-out", "train_log_likelihood")
     for fitter in fitters.values():
         if reason := capabilities_of(fitter.estimator).forward_only_reason:
             raise ValueError(f"Leave-one-out cannot be right here: {reason}.")
-    parts = run_tasks(_leave_one_out, ((fitter, cv.step) for fitter in fitters.values()), n_jobs)
-    result = combine(dict(zip(fitters, parts, strict=True)))
+    tasks = ((fitter, cv.step, settings.skips(name)) for name, fitter in fitters.items())
+    for name, outcome in zip(fitters, run_tasks(_attempt, tasks, n_jobs), strict=True):
+        if isinstance(outcome, str):
+            skipped[name] = outcome
+        else:
+            parts[name] = outcome
+    result = total(parts, skipped)
     for message in result.warnings:
         warnings.warn(message, LFOWarning, stacklevel=2)
     return result
+
+
+def _attempt(fitter: Fitter, step: int, may_skip: bool) -> LFOResult | str:
+    """The result, or else why there is none."""
+    try:
+        return with_doubts(_leave_one_out(fitter, step), fitter.series)
+    except Exception as error:
+        if not may_skip:
+            raise
+        return str(error)
 
 
 def _leave_one_out(fitter: Fitter, step: int) -> LFOResult:

@@ -9,28 +9,37 @@ import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from sklfo._checks import check_choice, check_integer, check_threshold
+from sklfo._estimator.features import doubts_about_block
 from sklfo._estimator.history import (
     History,
+    day_order_in_training,
     find_history,
     joined_series,
     require_new_rows,
+    require_unshuffled,
     steps_to_test_rows,
 )
 from sklfo._estimator.seeding import chosen_seed
 from sklfo._estimator.stability import require_stable_on_new_rows
 from sklfo._estimator.whole_series import with_block_in_view
-from sklfo._estimator.wrappers import Unwrapped, accepts_missing, require_protocol
+from sklfo._estimator.wrappers import Unwrapped, accepts_missing, capabilities_of, require_protocol
 from sklfo._exceptions import LFOWarning
-from sklfo._input.labels import NEEDS_LATER_ROWS
+from sklfo._input.labels import NEEDS_LATER_ROWS, time_labels, time_steps, with_index_settled
 from sklfo._input.series import TimeSeries, read_series
 from sklfo._run.checks import check_against_data, check_capabilities
 from sklfo._run.diagnostics import UNSEEN_GAPS, diagnose
 from sklfo._runtime.seeds import fresh_seed
+from sklfo._selection.fit_params import require_plain_fit
 from sklfo._sweep.fitting import Fit, Fitter
 from sklfo._sweep.loop import sweep
 from sklfo._sweep.metrics import metric_name, read_metrics
 from sklfo._sweep.plan import Plan
 from sklfo._sweep.stretch import Sweep
+
+_ROUTE_GROUPS = (
+    "If rows share time steps, put the times in the index of X, or use cross_validate_lfo: "
+    "scikit-learn passes groups to a scorer only under metadata routing."
+)
 
 
 class PSISLFOScorer:
@@ -100,6 +109,8 @@ class PSISLFOScorer:
     def __call__(self, estimator: Any, X: Any, y: Any, groups: Any = None) -> float:
         """The summed score of test rows that follow the estimator's training rows."""
         require_protocol(estimator)
+        day_first = day_order_in_training(estimator)
+        X, y = with_index_settled(X, day_first), with_index_settled(y, day_first)
         block = read_series(X, y, groups)[None]
         plan = self._plan(block.n_steps)
         check_capabilities(estimator, plan)
@@ -109,19 +120,25 @@ class PSISLFOScorer:
         history = find_history(estimator, block.X)
         if history is not None:
             require_new_rows(history, block.y)
+            require_unshuffled(history, block.y)
         if (informed := with_block_in_view(estimator, block)) is not estimator:
             estimator, history = informed, find_history(informed, block.X)
             check_capabilities(estimator, plan)
 
+        self._check_layout(estimator, history, plan, groups)
         fitter, fitted = self._fitter(estimator, block, history, plan)
         model = Unwrapped.of(fitted)
         draws = model.estimator.sample_posterior()
         first_fit = fitter.adopt(model, draws, [], int(fitter.plan.origins[0]), fitter.plan.reach)
         self._check_continuity(first_fit, history, block)
+        if history is not None and plan.reweights:
+            require_plain_fit(fitter, history, first_fit)
         found = sweep(fitter, first_fit=first_fit)
         if found.error is not None:
             raise found.error
         self._report(found, fitter)
+        for doubt in (*block.doubts, *doubts_about_block(estimator, block)):
+            _warn(doubt)
 
         name = metric_name(self.metric)
         if name == "elpd":
@@ -199,6 +216,9 @@ class PSISLFOScorer:
         check_against_data(history.estimator, series, plan)
         return Fitter(history.estimator, series, plan, seed), history.estimator
 
+    def _check_layout(self, fitted: Any, history: History | None, plan: Plan, groups: Any) -> None:
+        """Refuse what the splitter did that this estimator or these rows cannot follow."""
+
     def _check_continuity(self, fit: Fit, history: History | None, block: TimeSeries) -> None:
         """Refuse a jump in the clock that an estimator with memory would overlook."""
         posterior = fit[0]
@@ -230,9 +250,12 @@ class PSISLFOScorer:
 class MatchedScorer(PSISLFOScorer):
     """A scorer that knows its splitter's layout. Made by :meth:`LeaveFutureOut.make_scorer`."""
 
+    first_size: int | None = None  # the splitter's min_train_size, if it is a number
+
     def __init__(
         self,
         *,
+        first_size: int | None,
         block_size: int | None,
         step: int,
         gap: int,
@@ -240,17 +263,41 @@ class MatchedScorer(PSISLFOScorer):
         **options: Any,
     ) -> None:
         super().__init__(**options)
+        self.first_size = first_size
         self.block_size = block_size
         self.step = step
         self.gap = gap
         self.max_train_size = max_train_size
+
+    @property
+    def _counts_steps(self) -> bool:
+        """Whether the score would differ if the rows of one time step were taken for several."""
+        return self.horizon > 1 or self.max_train_size is not None or self.metric != "elpd"
+
+    def _check_layout(self, fitted: Any, history: History | None, plan: Plan, groups: Any) -> None:
+        able, window = capabilities_of(fitted), self.max_train_size
+        if obstacle := (self.gap and able.gap_obstacle) or (window and able.window_obstacle):
+            raise ValueError(obstacle)
+        if history is None or groups is not None or not (plan.reweights and self._counts_steps):
+            return
+        n_known = len(time_steps(history.X, time_labels(history.X, history.y, None))[1])
+        if window is not None and n_known > window:
+            raise ValueError(
+                f"The estimator was fitted on {n_known} time steps, more than max_train_size="
+                f"{window}. Use this scorer with its own splitter. {_ROUTE_GROUPS}"
+            )
+        if self.block_size is None and self.horizon == 1 and n_known > (self.first_size or n_known):
+            _warn(
+                f"The estimator was fitted on {n_known} time steps, more than min_train_size="
+                f"{self.first_size}, so the scorer may be counting rows for steps. {_ROUTE_GROUPS}"
+            )
 
     def _plan(self, n_steps: int) -> Plan:
         plan = super()._plan(n_steps)
         if self.block_size == 1:  # one origin, even where groups did not reach the scorer
             return replace(plan, origins=plan.origins[:1], horizon=n_steps)
         origins = plan.origins[:: self.step]
-        if self.horizon > 1 and len(origins) > (self.block_size or len(origins)):
+        if self._counts_steps and len(origins) > (self.block_size or len(origins)):
             raise ValueError(
                 f"The test block has {n_steps} time steps, too many for "
                 f"block_size={self.block_size}. Use this scorer with its own splitter, and enable "

@@ -1,5 +1,6 @@
 """Grid search that skips refits."""
 
+import copy
 import time
 import warnings
 from dataclasses import replace
@@ -14,18 +15,24 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from sklfo._checks import check_choice
+from sklfo._checks import check_choice, listed
+from sklfo._estimator.features import series_for
 from sklfo._estimator.seeding import clone_for_origin, with_pinned_transformers
-from sklfo._estimator.wrappers import accepts_missing
 from sklfo._exceptions import LFOWarning
 from sklfo._input.series import TimeSeries, read_series
 from sklfo._input.tables import copy_table
-from sklfo._run.evaluation import Settings, evaluate, prepare
+from sklfo._run.evaluation import Settings, evaluate, plans, prepare
 from sklfo._runtime.cache import as_memory
 from sklfo._runtime.parallel import run_tasks
 from sklfo._runtime.progress import Progress
 from sklfo._runtime.seeds import as_seed
-from sklfo._selection.search_table import Outcome, parameter_columns, score_columns
+from sklfo._selection.continuation import Training
+from sklfo._selection.search_table import (
+    Outcome,
+    on_common_series,
+    parameter_columns,
+    score_columns,
+)
 from sklfo._selection.split import LeaveFutureOut, as_splitter
 from sklfo._sweep.metrics import CALIBRATION_METRICS, metric_name, read_metrics
 
@@ -63,6 +70,9 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         As for :func:`cross_validate_lfo`.
     seasonal_period, track_parameters
         As for :func:`cross_validate_lfo`.
+    on_error : {"raise", "skip"}, default="raise"
+        With ``"skip"``, a series that any candidate cannot score is left out for all of them, so
+        that their totals cover the same series.
 
     Attributes
     ----------
@@ -93,6 +103,8 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
     # Searches that were pickled before these options existed lack them.
     seasonal_period = 1
     track_parameters = False
+    on_error = "raise"
+    _training: Training | None = None
 
     def __init__(
         self,
@@ -113,6 +125,7 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         memory: Any = None,
         seasonal_period: int = 1,
         track_parameters: bool = False,
+        on_error: str = "raise",
     ) -> None:
         self.estimator = estimator
         self.param_grid = param_grid
@@ -130,6 +143,7 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         self.memory = memory
         self.seasonal_period = seasonal_period
         self.track_parameters = track_parameters
+        self.on_error = on_error
 
     def fit(self, X: Any, y: Any, *, groups: Any = None, series: Any = None) -> Self:
         """Score every candidate. The arguments are those of :func:`cross_validate_lfo`."""
@@ -139,7 +153,7 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
                 "Independent series have no single best_estimator_ to fit: set refit=False."
             )
         data = read_series(X, y, groups, series)
-        n_origins = sum(len(plan.origins) for plan in settings.plans(data).values())
+        n_origins = sum(len(plan.origins) for plan in plans(data, settings)[0].values())
         grid = list(ParameterGrid(self.param_grid))
         if not grid:
             raise ValueError("param_grid holds no candidates.")
@@ -153,6 +167,7 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
             for outcome in run_tasks(_try_candidate, tasks, self.n_jobs):
                 outcomes.append(outcome)
                 bar.advance(n_origins, outcome.result.n_fits if outcome.result else 0)
+        outcomes = on_common_series(grid, outcomes)
         _report(grid, outcomes)
 
         self.results_ = [outcome.result for outcome in outcomes]
@@ -166,6 +181,7 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         self.best_result_ = self.results_[self.best_index_]
         if self.refit:
             self._refit(candidates[self.best_index_], data[None])
+            self._training = Training.of(X, groups, data[None])
         return self
 
     @_best_has("predict")
@@ -174,24 +190,27 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self, "best_estimator_")
         return self.best_estimator_.predict(X, **params)
 
-    def score(self, X: Any, y: Any) -> float:
-        """The best estimator's summed score on rows that follow the training rows."""
+    def score(self, X: Any, y: Any, *, groups: Any = None) -> float:
+        """The best candidate's summed score on rows that follow the training rows.
+
+        It is what :func:`cross_validate_lfo` gives with the search's settings on both sets of rows
+        together, if the first origin is the end of the training rows.
+        """
         check_is_fitted(self, "best_estimator_", msg="Fit %(name)s with refit=True first.")
-        cv = as_splitter(self.cv)
-        layout = LeaveFutureOut(
-            horizon=cv.horizon,
-            block_size=None,
-            step=cv.step,
-            gap=cv.gap,
-            max_train_size=cv.max_train_size,
-        )
-        scorer = layout.make_scorer(
-            k_threshold=self.k_threshold,
-            metric=self.metric,
-            moment_match=self.moment_match,
-            seasonal_period=self.seasonal_period,
-        )
-        return scorer(self.best_estimator_, X, y)
+        cv = copy.copy(as_splitter(self.cv))
+        if self._training is None:  # pickled before searches kept their rows
+            cv.block_size = None
+            scorer = cv.make_scorer(k_threshold=self.k_threshold, metric=self.metric)
+            return scorer(self.best_estimator_, X, y, groups)
+        series = self._training.followed_by(X, y, groups, self.best_estimator_)
+        cv.min_train_size = self._training.n_steps
+        settings = replace(self._settings(), cv=cv, audit=0, track_parameters=False)
+        prepared = prepare(self.best_estimator_, {None: series}, settings)
+        result = evaluate(prepared, settings, self.n_jobs, Progress())
+        for message in result.warnings:
+            warnings.warn(message, LFOWarning, stacklevel=2)
+        name = metric_name(self.metric)
+        return settings.metrics.sign(name) * float(result.totals[name])
 
     @property
     def n_features_in_(self) -> int:
@@ -227,6 +246,7 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
             self.random_state,
             as_memory(self.memory),
             self.track_parameters,
+            self.on_error,
         )
 
     def _choose(self) -> int:
@@ -241,7 +261,7 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         seed = as_seed(self.random_state)
         if seed is not None:
             best = clone_for_origin(with_pinned_transformers(best, seed), seed, series.n_steps)
-        series = series if accepts_missing(best) else series.without_missing()
+        series = series_for(best, series, series.n_steps)
         start = time.perf_counter()
         best.fit(copy_table(series.X), series.y.copy())
         self.best_estimator_, self.refit_time_ = best, time.perf_counter() - start
@@ -268,6 +288,10 @@ def _report(grid: list[dict[str, Any]], outcomes: list[Outcome]) -> None:
     if failures:
         message = f"{len(failures)} of {len(grid)} candidates failed and rank last.\n"
         warnings.warn(message + "\n".join(failures), FitFailedWarning, stacklevel=3)
+    sources: dict[str, list[dict[str, Any]]] = {}
     for params, one in pairs:
         for message in one.result.warnings if one.result else ():
-            warnings.warn(f"Candidate {params}: {message}", LFOWarning, stacklevel=3)
+            sources.setdefault(message, []).append(params)
+    for message, found in sources.items():
+        source = "Every candidate" if len(found) == len(grid) > 1 else f"Candidate {listed(found)}"
+        warnings.warn(f"{source}: {message}", LFOWarning, stacklevel=3)

@@ -1,16 +1,22 @@
 """The leave-future-out splitter."""
 
+import sys
 import warnings
 from collections.abc import Iterator
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import sklearn
 from sklearn.model_selection import BaseCrossValidator
 
 from sklfo._checks import check_integer
 from sklfo._exceptions import LFOWarning
+from sklfo._input.cutoff import first_origin, read_cutoff
 from sklfo._input.labels import time_labels, time_steps
+from sklfo._input.named_columns import named_labels
+from sklfo._input.row_index import indexed_steps, misalignment
 from sklfo._input.tables import require_same_length
 from sklfo._selection.scorer import MatchedScorer, PSISLFOScorer
 
@@ -25,9 +31,12 @@ class LeaveFutureOut(BaseCrossValidator):
 
     Parameters
     ----------
-    min_train_size : int, default=20
+    min_train_size : int, date or duration, default=20
         The first origin. With 0 the first step is predicted from the prior, and the ELPD at
-        horizon 1 is the log marginal likelihood.
+        horizon 1 is the log marginal likelihood. A date (text, a ``Timestamp`` or a ``Period``)
+        makes the first step on or after it the first to be predicted, in every series. A duration
+        (a timedelta, a ``DateOffset`` or text such as ``"90 days"``) is the span of the first
+        training steps. Both need dated steps.
     horizon : int, default=1
         Steps predicted at each origin.
     block_size : int or None, default=1
@@ -54,7 +63,7 @@ class LeaveFutureOut(BaseCrossValidator):
 
     def __init__(
         self,
-        min_train_size: int = 20,
+        min_train_size: Any = 20,
         *,
         horizon: int = 1,
         block_size: int | None = 1,
@@ -70,17 +79,20 @@ class LeaveFutureOut(BaseCrossValidator):
         self.max_train_size = max_train_size
         self._check_parameters()
 
-    def origins(self, n_steps: int) -> np.ndarray:
-        """The origins of a series with ``n_steps`` time steps."""
+    def origins(self, n_steps: int, times: pd.Index | None = None) -> np.ndarray:
+        """The origins of a series with ``n_steps`` time steps, whose labels are ``times``."""
         self._check_parameters()
-        needed = self.min_train_size + self.gap + self.horizon
+        first = self.min_train_size
+        if not _is_count(first):
+            first = first_origin(first, times, self.gap)
+        needed = first + self.gap + self.horizon
         if n_steps < needed:
             raise ValueError(
                 f"The series is too short: it has {n_steps} time steps, but min_train_size="
                 f"{self.min_train_size}, gap={self.gap} and horizon={self.horizon} need at least "
                 f"{needed}. Lower them, or give more data."
             )
-        return np.arange(self.min_train_size, n_steps - self.horizon - self.gap + 1, self.step)
+        return np.arange(first, n_steps - self.horizon - self.gap + 1, self.step)
 
     def split(
         self, X: Any, y: Any = None, groups: Any = None
@@ -94,11 +106,16 @@ class LeaveFutureOut(BaseCrossValidator):
         groups : array-like of shape (n_rows,), optional
             Each row's time label, in time order.
         """
-        bounds = self._bounds(X, y, groups)
-        blocks = self._blocks(len(bounds) - 1)
+        _refuse_resampling_caller()
+        bounds, times, doubts = _read_steps(X, y, groups)
+        blocks = self._blocks(times)
+        for doubt in doubts:
+            warnings.warn(doubt, LFOWarning, stacklevel=2)
         shared_steps = groups is not None and len(bounds) - 1 < bounds[-1]
         routed = sklearn.get_config()["enable_metadata_routing"]
-        if shared_steps and self.horizon > 1 and self.block_size != 1 and not routed:
+        # One step ahead from all earlier rows, a step's rows add up to the same ELPD one by one.
+        counts_steps = self.horizon > 1 or self.max_train_size is not None
+        if shared_steps and counts_steps and self.block_size != 1 and not routed:
             warnings.warn(
                 "Rows share time steps, but scikit-learn passes groups to a scorer only under "
                 "metadata routing. Call sklearn.set_config(enable_metadata_routing=True) and pass "
@@ -115,7 +132,7 @@ class LeaveFutureOut(BaseCrossValidator):
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """The number of splits that :meth:`split` yields for the same arguments."""
-        return len(self._blocks(len(self._bounds(X, y, groups)) - 1))
+        return len(self._blocks(_read_steps(X, y, groups)[1]))
 
     def make_scorer(
         self,
@@ -147,31 +164,55 @@ class LeaveFutureOut(BaseCrossValidator):
             interval=interval,
             moment_match=moment_match,
             seasonal_period=seasonal_period,
+            first_size=self.min_train_size if _is_count(self.min_train_size) else None,
             block_size=self.block_size,
             step=self.step,
             gap=self.gap,
             max_train_size=self.max_train_size,
         )
 
-    def _blocks(self, n_steps: int) -> list[np.ndarray]:
-        origins = self.origins(n_steps)
+    def _blocks(self, times: pd.Index) -> list[np.ndarray]:
+        origins = self.origins(len(times), times)
         size = self.block_size or len(origins)
         return [origins[start : start + size] for start in range(0, len(origins), size)]
 
-    def _bounds(self, X: Any, y: Any, groups: Any) -> np.ndarray:
-        X = next((table for table in (X, y, groups) if table is not None), None)
-        if X is None:
-            raise ValueError("The splits depend on the length of the series: pass X.")
-        if y is not None:
-            require_same_length(X, y)
-        return time_steps(X, time_labels(X, y, groups))[0]
-
     def _check_parameters(self) -> None:
-        for name, minimum in [("min_train_size", 0), ("horizon", 1), ("step", 1), ("gap", 0)]:
+        if _is_count(self.min_train_size):
+            check_integer(self.min_train_size, "min_train_size", 0)
+        else:
+            read_cutoff(self.min_train_size)
+        for name, minimum in [("horizon", 1), ("step", 1), ("gap", 0)]:
             check_integer(getattr(self, name), name, minimum)
         for name in ("block_size", "max_train_size"):
             if getattr(self, name) is not None:
                 check_integer(getattr(self, name), name, 1)
+
+
+def _is_count(size: Any) -> bool:
+    return isinstance(size, Real) and not isinstance(size, np.timedelta64)
+
+
+def _read_steps(X: Any, y: Any, groups: Any) -> tuple[np.ndarray, pd.Index, list[str]]:
+    """Each step's first row and label, and any doubts about the order of the rows."""
+    rows = next((table for table in (X, y, groups) if table is not None), None)
+    if rows is None:
+        raise ValueError("The splits depend on the length of the series: pass X.")
+    if y is not None:
+        require_same_length(rows, y)
+    doubts = misalignment(X=X, y=y, groups=groups)
+    bounds, times = time_steps(rows, time_labels(rows, y, named_labels(groups, "groups", X, y)))
+    times, _, disordered = indexed_steps(times, rows, y)
+    return bounds, times, doubts + disordered
+
+
+def _refuse_resampling_caller() -> None:
+    """Successive halving shuffles each split after it is made, which rows with no clock hide."""
+    caller = sys._getframe(2).f_locals.get("self")
+    if type(caller).__name__ == "_SubsampleMetaSplitter":
+        raise ValueError(
+            "A halving search with resource='n_samples' draws each split's rows at random and "
+            "shuffles them, which destroys their time order. Use LFOSearchCV or GridSearchCV."
+        )
 
 
 def as_splitter(cv: Any) -> LeaveFutureOut:

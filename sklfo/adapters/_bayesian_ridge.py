@@ -8,6 +8,7 @@ from sklearn.linear_model import BayesianRidge
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sklfo._checks import check_integer
+from sklfo._input.regressors import require_numbers
 from sklfo._input.tables import as_features, copy_table, take_rows
 from sklfo._numerics.linalg import triangular_factor
 from sklfo._runtime.seeds import generator_for_fit
@@ -75,6 +76,10 @@ class BayesianRidgeEstimator(RegressorMixin, BaseEstimator):
             "follow. Set calibration_size to the first origin to hold them fixed, or use "
             "method='exact', which is cheap for this model."
         )
+
+    def check_features(self, X: Any, y: Any, *, times: Any = None) -> None:
+        """Raise unless every column holds numbers."""
+        require_numbers(X, ~np.isnan(np.ravel(y)))
 
     def fit(self, X: Any, y: Any) -> Self:
         """Estimate the precisions, and draw from the normal posterior that they give."""

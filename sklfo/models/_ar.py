@@ -8,13 +8,13 @@ import numpy as np
 
 from sklfo._checks import check_integer
 from sklfo._input.clock import Grid, whole_steps
-from sklfo._input.labels import NEEDS_LATER_ROWS
 from sklfo._numerics.autoregression import predict_errors, simulate_errors
 from sklfo.models._linear.collapsed import CollapsedRegression
 from sklfo.models._linear.ensemble import EnsembleModel
 from sklfo.models._priors import Normal, PositivePrior, StudentT, check_prior
+from sklfo.models._table.columns import Clock, clock_name
 from sklfo.models._table.rows import Rows
-from sklfo.models._table.spacing import explicit_grid, has_one_row_per_time
+from sklfo.models._table.spacing import explicit_grid, repeated_time, require_one_row_per_time
 
 MAX_ORDER = 100
 _DEFAULT_AR_PRIOR = Normal(0, 0.5)
@@ -142,7 +142,7 @@ class BayesianAR(EnsembleModel):
         super()._fit_clock(times, name)
         self._grid = None
         if self.order and times is not None and len(times) > 1:
-            self._ordered = has_one_row_per_time(times, name, guessed=self.time_col == "auto")
+            self._ordered = bool(np.all(np.diff(self._position(times, 0)) > 0))
         if self.order and self._ordered and self.time_step == "auto":
             self._grid = Grid.infer(times)
         elif self.order:
@@ -151,6 +151,11 @@ class BayesianAR(EnsembleModel):
         if self.order and self._ordered and len(times) > 1:
             kind = "business days" if self._grid and self._grid.business_days else "equal intervals"
             self.model_form_ = f"a time_step of {kind if self._grid else 'one row'}"
+
+    def _check_clock(self, X: Any, clock: Clock, times: Any) -> None:
+        super()._check_clock(X, clock, times)
+        if self.order and times is not None:
+            require_one_row_per_time(times, clock_name(X, clock), guessed=self._guesses_clock)
 
     def _given_grid(self, times: Any) -> Grid | None:
         if self.time_step in ("auto", "row"):
@@ -175,7 +180,7 @@ class BayesianAR(EnsembleModel):
         intervals = np.diff(rows.ticks, prepend=last_tick)
         if self.order and self._ordered and (intervals == 0).any():
             repeated = times[np.argmax(intervals == 0)]
-            raise ValueError(f"The time {repeated} comes twice. {NEEDS_LATER_ROWS}")
+            raise repeated_time(repeated, "The clock")
         if self._grid is None:
             if joined and len(intervals):
                 self._warn_of_long_jump(intervals[0])

@@ -216,7 +216,7 @@ SWAPPED = DATES[[*range(10), 11, 10, *range(12, N)]]
             {"X": pd.DataFrame(index=DATES), "y": pd.Series(Y, DATES.shift(1))},
             "row 0 is 2021-03-01.*Align",
         ),
-        ({"y": pd.Series(Y, DATES.strftime("%d/%m/%Y"))}, "ambiguous spelling"),
+        ({"y": pd.Series(Y, CLOCKS["quarters"].strftime("01/%m/%Y"))}, "ambiguous spelling"),
         ({"groups": np.arange(N).astype(str)}, "groups holds text"),
         ({"groups": np.arange(5)}, "groups must hold"),
         (
@@ -243,7 +243,7 @@ def test_bad_input_is_refused_before_any_fit(arguments, message):
 @pytest.mark.parametrize(
     ("X", "message"),
     [
-        (pd.DataFrame({"day": DATES.strftime("%m/%d/%Y")}), "'day'.*ambiguous"),
+        (pd.DataFrame({"day": CLOCKS["quarters"].strftime("%m/01/%Y")}), "'day'.*ambiguous"),
         (pd.DataFrame({"t": range(N), "price": Y.astype(str)}), "'price'.*text"),
         (pd.DataFrame({"t": range(N), "price": np.r_[Y[1:], np.nan]}), "'price'.*NaN"),
     ],

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import check_array, column_or_1d
 
-from sklfo._input.labels import as_times, time_column, time_index
+from sklfo._input.labels import as_times, time_column, time_index, with_index_settled
 from sklfo._input.tables import as_features, as_numbers, is_polars, reject_infinity, to_pandas
 
 INDEX = "index"
@@ -68,7 +68,11 @@ def column_names(X: Any) -> list[Any]:
     return list(getattr(X, "columns", range(X.shape[1])))
 
 
-def split_columns(X: Any, clock: Clock) -> tuple[Any, np.ndarray]:
+def clock_name(X: Any, clock: Clock) -> str:
+    return f"Column {column_names(X)[clock]!r} of X" if isinstance(clock, int) else "The index of X"
+
+
+def split_columns(X: Any, clock: Clock, day_first: bool | None = None) -> tuple[Any, np.ndarray]:
     """The times (dates, numbers or None) and the other columns as floats."""
     if isinstance(X, np.ndarray) and X.dtype.kind in "fi" and clock != INDEX:
         if not isinstance(clock, int):
@@ -79,7 +83,7 @@ def split_columns(X: Any, clock: Clock) -> tuple[Any, np.ndarray]:
 
     times: Any = None
     if clock == INDEX:
-        times = time_index(X, "X")
+        times = time_index(with_index_settled(X, day_first), "X")
         if times is None:
             raise ValueError("The model's clock is the index of X, but this X has no time index.")
     regressors = []
@@ -87,7 +91,7 @@ def split_columns(X: Any, clock: Clock) -> tuple[Any, np.ndarray]:
         name = f"Column {label!r} of X"
         if position != clock:
             regressors.append(as_numbers(column, name))
-        elif (times := as_times(column, name)) is None:
+        elif (times := as_times(column, name, day_first=day_first)) is None:
             times = _numeric_times(np.asarray(column), name)
     return times, np.column_stack([np.empty((X.shape[0], 0)), *regressors])
 
@@ -97,5 +101,8 @@ def _numeric_times(values: np.ndarray, name: str) -> np.ndarray:
         return values.astype(np.int64)
     values = as_numbers(values, name)
     if not np.isfinite(values).all():
-        raise ValueError(f"{name} is the clock, and holds NaN or infinity. Every row needs a time.")
+        raise ValueError(
+            f"{name} is the clock, and holds NaN or infinity at row "
+            f"{np.isfinite(values).argmin()}. Every row needs a time."
+        )
     return values

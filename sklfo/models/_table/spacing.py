@@ -12,23 +12,32 @@ from sklfo._input.clock import Grid
 from sklfo._input.labels import require_order
 
 
-def has_one_row_per_time(times: Any, name: str, *, guessed: bool) -> bool:
-    """Whether times increase. If not, a numeric clock that was only guessed warns; others raise."""
+def require_one_row_per_time(times: Any, name: str, *, guessed: bool) -> None:
+    """Times must increase. Only numbers that were guessed to be the clock may fail to."""
     labels = pd.Index(times)
     if labels.is_monotonic_increasing and labels.is_unique:
-        return True
+        return
     if guessed and isinstance(times, np.ndarray):
-        warnings.warn(
-            "Column 0 of X is taken as the clock, but it does not increase, so rows count as "
-            "consecutive steps. Sort the rows, or name the clock with time_col. If that column "
-            "is a regressor, set time_col=None.",
-            stacklevel=5,
-        )
-        return False
+        if labels.is_monotonic_increasing:  # every model warns of a clock that runs backwards
+            warnings.warn(
+                f"{name} is taken as the clock, but it does not increase in every row, so "
+                "rows count as consecutive steps. Name the clock with time_col. If that column is "
+                "a regressor, set time_col=None.",
+                stacklevel=5,
+            )
+        return
     require_order(labels, name)
-    raise ValueError(
-        f"{name} repeats {labels[labels.duplicated()][0]}, but BayesianAR needs one row per "
-        "time. For several series, pass series= to cross_validate_lfo."
+    raise repeated_time(labels[labels.duplicated()][0], name)
+
+
+def repeated_time(time: Any, name: str) -> ValueError:
+    hourly = isinstance(time, pd.Timestamp) and time.tz is None and time != time.normalize()
+    zone = (
+        " If the clocks went back then, use tz_localize(zone, ambiguous='infer')." if hourly else ""
+    )
+    return ValueError(
+        f"{name} repeats {time}, but BayesianAR needs one row per time. Drop or merge the repeated "
+        f"rows; for several series, pass series= to cross_validate_lfo.{zone}"
     )
 
 

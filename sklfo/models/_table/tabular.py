@@ -1,6 +1,6 @@
 """How the reference models read X and y into rows on a standard scale."""
 
-import warnings
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,16 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sklfo._input.labels import NEEDS_LATER_ROWS, require_order
+from sklfo._input.labels import NEEDS_LATER_ROWS, day_order, require_order
+from sklfo._input.regressors import require_numbers
 from sklfo._input.tables import copy_table, is_pandas, require_same_length, take_rows
 from sklfo.models._priors import Normal, check_prior
+from sklfo.models._table.clock_checks import check_guessed_clock, check_numeric_clock
 from sklfo.models._table.columns import (
-    INDEX,
     Clock,
     as_response,
     as_table,
+    clock_name,
     column_names,
     split_columns,
 )
@@ -30,6 +32,8 @@ class TabularModel(BaseEstimator):
     """The training rows fix the clock and the scales, and later rows are read by them."""
 
     coef_prior: Any
+    # Models that were pickled before these existed lack them.
+    _day_first: bool | None = None
     _seasons: Seasons | None = None
     _unseen: Unseen | None = None
 
@@ -40,6 +44,30 @@ class TabularModel(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def check_features(self, X: Any, y: Any, *, times: pd.Index | None = None) -> None:
+        """Raise or warn of what would stop or mislead a fit on any of these rows.
+
+        ``times`` holds the true time labels of the last rows, if they are known.
+        """
+        X, values = as_table(X), as_response(y, type(self).__name__)
+        clock = self._choose_clock(X)
+        require_numbers(X, ~np.isnan(values), clock if isinstance(clock, int) else None)
+        own_times = split_columns(X, clock)[0]
+        self._check_clock(X, clock, own_times)
+        if isinstance(own_times, np.ndarray) and self._guesses_clock:
+            check_guessed_clock(own_times, column_names(X)[0], times)
+
+    def wants_years(self, years: np.ndarray) -> bool:
+        """Whether ``X=None`` should stand for these years, where row numbers would not do."""
+        if getattr(self, "time_col", None) is None:
+            return False
+        domain = getattr(self, "domain", None)
+        if domain is None:
+            intervals = np.diff(years)
+            return len(intervals) > 0 and bool(intervals.max() > 1.5 * intervals.min())
+        numeric = np.shape(domain) == (2,) and all(isinstance(end, Real) for end in domain)
+        return numeric and abs(domain[0] - years[0]) < abs(domain[0])
 
     # What a model must or may define.
 
@@ -69,12 +97,10 @@ class TabularModel(BaseEstimator):
         # A first column that is not sorted is taken for a plain regressor.
         self._ordered = self._axis is not None and bool(np.all(intervals >= 0))
         self._ordered &= isinstance(times, pd.Index) or bool(intervals.any())
-        if len(intervals) > 6 and np.all(intervals < 0):
-            warnings.warn(
-                f"{name} runs newest first, from {times[0]} to {times[-1]}, but rows are taken to "
-                "be in time order. Sort them oldest first, or set time_col.",
-                stacklevel=3,
-            )
+
+    def _check_clock(self, X: Any, clock: Clock, times: Any) -> None:
+        if isinstance(times, np.ndarray) and isinstance(clock, int):
+            check_numeric_clock(times, column_names(X)[clock], guessed=self._guesses_clock)
 
     def _numbered(self, rows: Rows, previous: Rows | None, times: Any) -> Rows:
         """The rows with their steps, counted on from the last of ``previous``."""
@@ -86,19 +112,26 @@ class TabularModel(BaseEstimator):
 
     # Shared steps.
 
+    @property
+    def _guesses_clock(self) -> bool:
+        return getattr(self, "time_col", None) == "auto"
+
     def _read_training(self, X: Any, y: Any) -> None:
         X, values = as_table(X), as_response(y, type(self).__name__)
         validate_data(self, X, skip_check_array=True)
         require_same_length(X, values)
         self._clock = self._choose_clock(X)
+        self._day_first = day_order(X)
         times, regressors = split_columns(X, self._clock)
+        self._check_clock(X, self._clock, times)
         self._regressor_names = [name for i, name in enumerate(column_names(X)) if i != self._clock]
         check_prior(self.coef_prior, "coef_prior", (Normal,), regressors.shape[1])
 
         observed = ~np.isnan(values)
         self._fit_response_scale(values, values[observed])
-        self._fit_clock(times, "The index of X" if self._clock == INDEX else "The time column of X")
-        _require_finite(regressors[observed], self._regressor_names)
+        self._fit_clock(times, clock_name(X, self._clock))
+        if isinstance(X, pd.DataFrame) or not np.isfinite(regressors[observed]).all():
+            require_numbers(X, observed, self._clock if isinstance(self._clock, int) else None)
         self._design = self._fit_design(
             self._position(times, len(values))[observed], regressors[observed]
         )
@@ -159,7 +192,7 @@ class TabularModel(BaseEstimator):
         return 0 if self._unseen is None else len(self._unseen.columns)
 
     def _read_in_any_order(self, X: Any, values: np.ndarray | None = None) -> Rows:
-        times, regressors = split_columns(X, self._clock)
+        times, regressors = split_columns(X, self._clock, self._day_first)
         _require_finite(
             regressors if values is None else regressors[~np.isnan(values)], self._regressor_names
         )
@@ -171,13 +204,18 @@ class TabularModel(BaseEstimator):
 
     def _read_following(self, X: Any, y: Any, first: int) -> tuple[Rows, Any]:
         """Rows from ``first`` on and their times. Earlier rows cost nothing."""
-        times, regressors = split_columns(take_rows(X, slice(first, None)), self._clock)
+        times, regressors = split_columns(
+            take_rows(X, slice(first, None)), self._clock, self._day_first
+        )
         known = as_response(take_rows(y, slice(first, None)), type(self).__name__)
         values = np.concatenate([known, np.full(len(regressors) - len(known), np.nan)])
         _require_finite(regressors[~np.isnan(values)], self._regressor_names)
         if self._unseen is not None:
             regressors = self._unseen.rescaled(
-                regressors, lambda: split_columns(take_rows(X, slice(0, first)), self._clock)[1]
+                regressors,
+                lambda: split_columns(take_rows(X, slice(0, first)), self._clock, self._day_first)[
+                    1
+                ],
             )
         rows = self._rows(times, regressors, values)
         if self._ordered and len(self._history.y) and len(values):

@@ -1,0 +1,68 @@
+"""A search's training rows, kept so that later rows can be scored as their continuation."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklfo._estimator.capabilities import Capabilities
+from sklfo._estimator.history import History, require_new_rows, steps_to_test_rows
+from sklfo._estimator.wrappers import final_estimator
+from sklfo._exceptions import LFOWarning
+from sklfo._input.labels import NEEDS_LATER_ROWS, with_index_settled
+from sklfo._input.series import TimeSeries, read_series
+from sklfo._input.tables import copy_table, stack_rows
+from sklfo._run.diagnostics import UNSEEN_GAPS
+
+
+@dataclass(frozen=True)
+class Training:
+    X: Any  # None if the user gave none
+    y: Any
+    groups: str | pd.Index | None
+    n_steps: int
+    day_first: bool | None
+
+    @classmethod
+    def of(cls, X: Any, groups: Any, series: TimeSeries) -> "Training":
+        if groups is not None and not isinstance(groups, str):
+            groups = _labels_by_row(series)
+        X = None if X is None else copy_table(series.X)
+        return cls(X, series.y.copy(), groups, series.n_steps, series.day_first)
+
+    def followed_by(self, X: Any, y: Any, groups: Any, fitted: Any) -> TimeSeries:
+        named = isinstance(self.groups, str)
+        groups = self.groups if named else groups
+        for name, before, now in [("X", self.X, X), ("groups", self.groups, groups)]:
+            if (before is None) != (now is None):
+                fitted_with = "without" if before is None else "with"
+                raise ValueError(
+                    f"The search was fitted {fitted_with} {name}, so score it in the same way."
+                )
+        X, y = with_index_settled(X, self.day_first), with_index_settled(y, self.day_first)
+        later = read_series(X, y, groups)[None]
+        if X is not None:
+            X = stack_rows(self.X, later.X)
+        self._require_continuation(later, fitted)
+        if isinstance(self.groups, pd.Index):
+            groups = self.groups.append(_labels_by_row(later))
+        return read_series(X, stack_rows(self.y, later.y), groups)[None]
+
+    def _require_continuation(self, later: TimeSeries, fitted: Any) -> None:
+        tables = self.X, later.X
+        if self.X is None:
+            tables = np.empty((len(self.y), 0)), np.empty((len(later.y), 0))
+        history = History(fitted, tables[0], self.y, tables[1])
+        require_new_rows(history, later.y)
+        able = Capabilities(final_estimator(fitted, fitted=True))
+        steps = None if able.serially_dependent is False else steps_to_test_rows(history, later.y)
+        if steps is not None and steps[0] < 0:
+            raise ValueError(f"The first column of X runs back in time. {NEEDS_LATER_ROWS}")
+        if steps is not None and steps[0] > 1 and not able.detects_gaps_:
+            warnings.warn(UNSEEN_GAPS, LFOWarning, stacklevel=4)
+
+
+def _labels_by_row(series: TimeSeries) -> pd.Index:
+    return series.labels.repeat(np.diff(series.bounds))

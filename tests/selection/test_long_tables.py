@@ -1,0 +1,173 @@
+"""Columns by name, series that are skipped, and a first origin by date."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+from estimators import FullNormalMean, NeverFitted, NormalMean
+from oracles import noise
+from sklearn.model_selection import cross_val_score
+
+from sklfo import LeaveFutureOut, LFOSearchCV, LFOWarning, cross_validate_lfo, cross_validate_loo
+from sklfo.models import ConjugateRegression
+
+DAYS = pd.date_range("2021-01-01", periods=40)
+LINE = ConjugateRegression(random_state=0)
+
+
+def stores(**spans):
+    parts = [pd.DataFrame({"store": name, "day": DAYS[span]}) for name, span in spans.items()]
+    table = pd.concat(parts).sort_values("day", kind="stable").reset_index(drop=True)
+    return table, pd.Series(noise(len(table)))
+
+
+class Fragile(FullNormalMean):
+    def __init__(self, limit=50, random_state=0):
+        super().__init__(random_state=random_state)
+        self.limit = limit
+
+    def fit(self, X, y):
+        if np.max(y) > self.limit:
+            raise ZeroDivisionError("too large")
+        return super().fit(X, y)
+
+
+@pytest.mark.parametrize("run", [cross_validate_lfo, cross_validate_loo])
+def test_columns_by_name(run):
+    X, y = stores(a=slice(None), b=slice(5, None))
+    expected = run(LINE, X[["day"]], y, series=X["store"]).elpd
+    assert run(LINE, X, y, series="store").elpd == expected
+    assert run(LINE, X, y, series="store", groups="day").elpd == expected
+    indexed = X.set_index(["store", "day"])
+    assert run(LINE, None, y.set_axis(indexed.index), series="store").elpd == expected
+    assert list(run(LINE, X.assign(item=1), y, series=["store", "item"]).by_series) == [
+        ("a", 1),
+        ("b", 1),
+    ]
+    assert (
+        run(LINE, X[["store"]], y, series="store").elpd
+        == run(LINE, None, y, series=X["store"]).elpd
+    )
+    assert len(run(LINE, X[["day"]], y, groups="day").pointwise) == 20
+    with pytest.raises(ValueError, match="series='shop' names no column.*'store', 'day'"):
+        run(LINE, X, y, series="shop")
+
+
+def test_polars_columns_by_name():
+    pl = pytest.importorskip("polars")
+    X, y = stores(a=slice(None), b=slice(5, None))
+    frame = pl.DataFrame({"store": X["store"].tolist(), "day": X["day"].to_numpy()})
+    found = [
+        cross_validate_lfo(LINE, table, y, series="store", groups="day") for table in (X, frame)
+    ]
+    assert found[0].elpd == pytest.approx(found[1].elpd)
+
+
+@pytest.mark.parametrize("run", [cross_validate_lfo, cross_validate_loo])
+@pytest.mark.parametrize("n_jobs", [None, 2])
+def test_series_that_cannot_be_scored_are_skipped(run, n_jobs):
+    everything = slice(None)
+    X, y = stores(a=everything, short=slice(9), late=everything, wild=everything, b=everything)
+    y[(X["store"] == "late") & (X["day"] < DAYS[25])] = np.nan
+    y[X["store"] == "wild"] += 100
+    with pytest.raises(ValueError, match="In series 'short'"):
+        run(Fragile(), X, y, series="store")
+    with pytest.warns(LFOWarning, match="3 of 5 series were skipped"):
+        result = run(Fragile(), X, y, series="store", on_error="skip", n_jobs=n_jobs)
+    reasons = {"short": "too short", "late": "every training step", "wild": "too large"}
+    assert result.skipped.keys() == reasons.keys()
+    assert all(reason in result.skipped[name] for name, reason in reasons.items())
+    good = X["store"].isin(["a", "b"])
+    assert result.elpd == run(Fragile(), X[good], y[good], series="store").elpd
+    with pytest.raises(ValueError, match="All 3 series were skipped"):
+        run(Fragile(), X[~good], y[~good], series="store", on_error="skip")
+
+
+def test_a_search_ranks_on_the_same_series():
+    X, y = stores(a=slice(None), b=slice(None), short=slice(9))
+    y[X["store"] == "b"] += 20
+    search = LFOSearchCV(Fragile(), {"limit": [10, 50]}, refit=False, on_error="skip")
+    with pytest.warns(LFOWarning, match="2 of 3 series were skipped"):
+        search.fit(X, y, series="store")
+    assert [list(result.by_series) for result in search.results_] == [["a"], ["a"]]
+    assert "{'limit': 10}" in search.results_[1].skipped["b"]
+    assert search.cv_results_["score_diff"].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("size", "origin"),
+    [
+        ("2021-01-21", 20),
+        ("21 Jan 2021", 20),
+        ("2021-01-20 12:00", 20),
+        (pd.Timestamp("2021-01-21"), 20),
+        (datetime.date(2021, 1, 21), 20),
+        (np.datetime64("2021-01-21"), 20),
+        (pd.Period("2021-02"), 31),
+        ("21 days", 21),
+        ("3W", 21),
+        (datetime.timedelta(weeks=3), 21),
+        (np.timedelta64(21, "D"), 21),
+        (pd.DateOffset(months=1), 31),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    "days",
+    [DAYS, DAYS.to_period(), DAYS.tz_localize("Asia/Tokyo")],
+    ids=["naive", "periods", "zoned"],
+)
+def test_first_origin_by_date_or_duration(size, origin, days):
+    for X in (pd.DataFrame(index=days), pd.DataFrame({"day": days})):
+        train, test = next(LeaveFutureOut(size).split(X))
+        assert (len(train), test.tolist()) == (origin, [origin])
+
+
+def test_series_share_one_cutoff():
+    X, y = stores(a=slice(None), b=slice(10, None), new=slice(32, None))
+    cv = LeaveFutureOut("2021-01-31", gap=2)
+    with pytest.warns(LFOWarning, match="'new'.*nothing to train on"):
+        result = cross_validate_lfo(LINE, X, y, series="store", cv=cv, on_error="skip")
+    first = result.pointwise.reset_index().groupby("series").first()
+    assert first["time"].tolist() == [DAYS[30]] * 2 and first["origin"].tolist() == [28, 18]
+
+
+def test_a_date_in_the_scorer_the_search_and_on_years():
+    X, y = pd.DataFrame({"day": DAYS}), noise(40)
+    found = []
+    for size in (25, "2021-01-26"):
+        cv = LeaveFutureOut(size, block_size=None)
+        search = LFOSearchCV(LINE, {"n_draws": [4000]}, cv=cv).fit(X, y)
+        found.append(
+            [search.best_score_, *cross_val_score(LINE, X, y, cv=cv, scoring=cv.make_scorer())]
+        )
+    assert found[0] == found[1]
+    annual = cross_validate_lfo(
+        NormalMean(), None, pd.Series(y, range(1871, 1911)), cv=LeaveFutureOut("1900")
+    )
+    assert annual.pointwise["time"].iloc[0] == 1900
+
+
+@pytest.mark.parametrize(
+    ("size", "index", "message"),
+    [
+        ("2021-01-21", None, "needs the date of each time step"),
+        ("20 days", None, "needs the date of each time step"),
+        ("2020-06-01", DAYS, "nothing to train on.*2021-01-01"),
+        ("2022", DAYS, "nothing to predict.*2021-02-09"),
+        ("90 days", DAYS, "nothing to predict"),
+        ("2021-01-21T00:00Z", DAYS, "time zone"),
+        ("01/02/2021", DAYS, "ambiguous"),
+        *(
+            (bad, DAYS, "min_train_size must be")
+            for bad in ("soon", "20", 0.5, None, pd.NaT, -datetime.timedelta(1))
+        ),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_cutoffs(size, index, message):
+    with pytest.raises(ValueError, match=message):
+        cross_validate_lfo(
+            NeverFitted(), None, pd.Series(noise(40), index), cv=LeaveFutureOut(size)
+        )
