@@ -1,9 +1,11 @@
 """The paper's simulation study: PSIS against exact refits, on six models."""
 
 import argparse
+import math
 import tempfile
 import time
 import warnings
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -15,33 +17,37 @@ from sklfo.datasets import PAPER_MODELS, make_paper_series
 from sklfo.models import BayesianAR
 
 FIRST_ORIGIN = 25
-HORIZONS = (1, 4)
-METHODS = ("forward", "backward", "combined")
 THRESHOLDS = (0.5, 0.6, 0.7)
 
 
-def run_series(name: str, trial: int, n_rows: int, n_draws: int) -> list[dict[str, Any]]:
-    """Every approximation's error against exact refits, on one simulated series."""
+def run_series(name: str, trial: int, args: argparse.Namespace) -> list[dict[str, Any]]:
+    """Every approximation's fits on one simulated series and, in the first trials, its error."""
     recipe = PAPER_MODELS[name]
-    X, y = make_paper_series(name, n_rows, random_state=[list(PAPER_MODELS).index(name), trial])
-    model = BayesianAR(len(recipe["ar"]), degree=len(recipe["trend"]) - 1, n_draws=n_draws)
-    rows = []
+    X, y = make_paper_series(name, args.rows, random_state=[list(PAPER_MODELS).index(name), trial])
+    model = BayesianAR(len(recipe["ar"]), degree=len(recipe["trend"]) - 1, n_draws=args.draws)
+    with_exact, rows = trial < args.exact_trials, []
+    settings = [*product(("forward", "backward"), THRESHOLDS), *[("combined", 0.7)] * with_exact]
     # The cache lets horizons and thresholds share fits. Exact refits have a seed of their own.
     with tempfile.TemporaryDirectory() as cache, warnings.catch_warnings():
         warnings.simplefilter("ignore", LFOWarning)  # counted under "reliable" instead
-        for horizon in HORIZONS:
+        for horizon in args.horizons:
             cv = LeaveFutureOut(FIRST_ORIGIN, horizon=horizon)
-            shared = {"cv": cv, "metrics": "rmse", "memory": cache, "progress": False}
-            exact = cross_validate_lfo(
-                model, X, y, method="exact", random_state=2 * trial, **shared
+            metrics = ["rmse"] * args.rmse
+            run = partial(
+                cross_validate_lfo,
+                model,
+                X,
+                y,
+                cv=cv,
+                metrics=metrics,
+                memory=cache,
+                progress=False,
             )
+            exact = run(method="exact", random_state=2 * trial).totals if with_exact else {}
             results = [
-                cross_validate_lfo(
-                    model, X, y, method=method, k_threshold=k, random_state=2 * trial + 1, **shared
-                )
-                for method, k in product(METHODS, THRESHOLDS)
+                run(method=m, k_threshold=k, random_state=2 * trial + 1) for m, k in settings
             ]
-            if horizon == 1:
+            if horizon == 1 and with_exact:
                 results.append(cross_validate_loo(model, X, y, cv=cv, random_state=trial))
             rows += [
                 {
@@ -50,8 +56,8 @@ def run_series(name: str, trial: int, n_rows: int, n_draws: int) -> list[dict[st
                     "method": result.method,
                     "horizon": horizon,
                     "threshold": result.k_threshold,
-                    "elpd_error": result.elpd - exact.elpd,
-                    "rmse_error": result.totals.get("rmse", float("nan")) - exact.totals["rmse"],
+                    "elpd_error": result.elpd - exact.get("elpd", math.nan),
+                    "rmse_error": result.totals.get("rmse", math.nan) - exact.get("rmse", math.nan),
                     "fit_share": result.n_fits / len(result.pointwise),
                     "reliable": result.reliable,
                 }
@@ -71,12 +77,16 @@ def report(table: pd.DataFrame) -> None:
         ("Mean error of the summed RMSE", "rmse_error", "mean"),
     ]:
         values = conditions[column].agg(statistic).unstack("model")[table["model"].unique()]
-        print(f"\n{title}\n{values.dropna(how='all').round(3).to_string()}")
+        if values.notna().any(axis=None):
+            print(f"\n{title}\n{values.dropna(how='all').round(3).to_string()}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=2, help="the paper ran 100")
+    parser.add_argument("--exact-trials", type=int, default=100, help="how many get exact refits")
+    parser.add_argument("--horizons", type=int, nargs="+", default=[1, 4])
+    parser.add_argument("--rmse", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument(
         "--minutes", type=float, default=float("inf"), help="start no trial after this"
     )
@@ -91,7 +101,7 @@ if __name__ == "__main__":
 
     deadline, found = time.monotonic() + 60 * args.minutes, []
     for trial in range(args.trials):
-        tasks = (delayed(run_series)(name, trial, args.rows, args.draws) for name in args.models)
+        tasks = (delayed(run_series)(name, trial, args) for name in args.models)
         found += [row for rows in Parallel(args.jobs)(tasks) for row in rows]
         if args.csv:
             pd.DataFrame(found).to_csv(args.csv, index=False)

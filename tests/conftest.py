@@ -18,3 +18,25 @@ def one_blas_thread():
 @pytest.fixture
 def huron():
     return load_lake_huron(return_X_y=True)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="fail a test that skips")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _failed_if_skipped((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _failed_if_skipped((yield), collector.config)
+
+
+def _failed_if_skipped(report, config):
+    # scikit-learn skips its own array API check, which sklfo does not claim to pass.
+    excused = hasattr(report, "wasxfail") or "SCIPY_ARRAY_API" in str(report.longrepr)
+    if report.skipped and not excused and config.getoption("--no-skips"):
+        report.outcome, report.longrepr = "failed", f"Skipped under --no-skips: {report.longrepr}"
+    return report

@@ -32,7 +32,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sklfo import LeaveFutureOut, LFOSearchCV, cross_validate_lfo, cross_validate_loo
+from sklfo import LeaveFutureOut, LFOSearchCV, LFOWarning, cross_validate_lfo, cross_validate_loo
 from sklfo.adapters import NumPyroEstimator
 from sklfo.testing import check_estimator
 
@@ -269,6 +269,20 @@ def test_windows_and_leave_one_out():
         for i in range(FIRST, N)
     ]
     assert_scores(cross_validate_loo(small(line), T, Y, cv=LeaveFutureOut(FIRST)), left_out)
+
+
+def test_a_trend_in_the_row_number():
+    def numbered(y):
+        line(np.arange(len(y)) / len(y), y)
+
+    result = cross_validate_lfo(small(numbered), None, Y, cv=LeaveFutureOut(FIRST, gap=2))
+    kept = [np.r_[:i, i + 2] for i in range(FIRST, N - 2)]
+    exact = [Gaussian(LINE.design[k], Y[k]).scores(first=len(k) - 1)[0] for k in kept]
+    assert_scores(result, exact)
+    holed = np.where(np.arange(N) == 30, np.nan, Y)
+    with pytest.warns(LFOWarning, match="left out"):
+        score(small(numbered), None, holed)
+    assert score(small(centred), T, holed).reliable
 
 
 def test_a_fitted_estimator_on_its_own():

@@ -75,7 +75,8 @@ def indexed_in_scan(y):
 
 @pytest.mark.parametrize("model", [summed, centred, inside_scan, indexed_in_scan])
 def test_local_level(model):
-    result = score(small(model), None, Y)
+    # A centred walk mixes slowly, and needs long chains.
+    result = score(small(model).set_params(n_draws=8000), None, Y)
     assert_scores(result, level_scores(Y, FIRST))
     assert result.n_fits <= 2 and "particle filter" in result.notes[-1]
 

@@ -66,7 +66,7 @@ class Strand:
 
     def rows(self, shapes: Shapes, n_rows: int) -> Arrays:
         """The row of every entry, in arrays that broadcast to the named ones."""
-        rows = np.arange(n_rows - self.length, n_rows)
+        rows = np.arange(n_rows - self.length, n_rows).clip(0)
         if self.axis is None:
             return {name: np.asarray(row) for name, row in zip(self.names, rows, strict=True)}
         trailing = len(shapes[self.names[0]]) - self.axis - 1

@@ -72,12 +72,14 @@ class ProgramBase(BaseEstimator):
         """Whether a row's density depends on earlier rows. A built model's may, for all we know."""
         if self._view is None:
             return None
-        return self._has_lags(self._reading) or self._reading.states is not None
+        return self._has_lags(self._reading) or self._reading.counts_rows
 
     @property
     def hides_rows(self) -> bool:
         """Whether it takes NaN in y for the rows of a gap."""
-        return self._view is not None and self._reading.states is not None
+        return self._view is not None and (
+            self._reading.filtered or not self._has_lags(self._reading)
+        )
 
     @property
     def forward_only_reason(self) -> str | None:

@@ -44,7 +44,7 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
         run = self._view.run if self._informed and self._view else self._new_run()
         view = View(rows, run, training.stop, training.start)
         reading = self._read(view)
-        if training.start and reading.dependent and not reading.built:
+        if training.start and reading.counts_rows and not reading.built:
             # A window is a series of its own, whose first rows have no lags.
             view = View(rows.take(slice(training.start, None)), run, training.stop - training.start)
             reading = self._read(view)
@@ -74,16 +74,12 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
             seed_for_fit(self.random_state, len(rows.y)),
         )
         self._shapes: Shapes = dict(reading.shapes)
-        flat = [np.reshape(chains[name], (*chains[name].shape[:2], -1)) for name in self._shapes]
-        draws = np.concatenate(flat, axis=2).astype(np.float64)
+        flat = {name: chains[name].reshape(*chains[name].shape[:2], -1) for name in self._shapes}
+        draws = np.concatenate(list(flat.values()), axis=2).astype(np.float64)
         _warn_unless_converged(draws, n_divergent)
         self.X_train_, self.y_train_, self.n_chains_ = rows.X, rows.y, len(draws)
         if reading.states:  # the filter's noise would hide a slow chain from the usual measure
-            fixed = [
-                v
-                for n, v in zip(self._shapes, flat, strict=True)
-                if n not in reading.layout.growing
-            ]
+            fixed = [flat[name] for name in flat if name not in reading.layout.growing]
             self.r_eff_ = 1 / slowest_time(np.concatenate(fixed, axis=2)) if fixed else None
         self.draws_ = draws.reshape(-1, draws.shape[2])
         return self
@@ -101,16 +97,12 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
         reading, first = self._locate(rows, len(rows.y))
         start, stop = first + start, first + len(rows.y)
         hidden = first + np.flatnonzero(_missing(rows.y))
-        if not reading.filtered:
-            values = self._columns(reading, draws, start, stop, side_terms)
-        elif len(hidden):
-            span = start + reading.offset, stop + reading.offset
-            filters = self._filters(reading, draws)
-            values = filters.log_densities_hiding(hidden + reading.offset, *span)
+        if reading.filtered:
+            filters, offset = self._filters(reading, draws), reading.offset
+            values = filters.log_densities(start + offset, stop + offset, hidden + offset)
+            values += reading.log_jacobian
         else:
-            span = start + reading.offset, stop + reading.offset
-            values = self._filters(reading, draws).log_densities(*span)
-        values += reading.log_jacobian if reading.filtered else 0
+            values = self._columns(reading, draws, start, stop, side_terms)
         values[:, hidden[hidden >= start] - start] = 0
         return values
 

@@ -40,7 +40,8 @@ class BuiltModel:
         target = [match.strand for match in matches]
         others = {n: s for n, s in density_shapes(self._terms).items() if not _has(target, n)}
         strands = target + strands_by_length(others, near)
-        states = strands_by_length(self._build.shapes, near)
+        slack = 2 + length // 20
+        states = strands_by_length(self._build.shapes, range(length - slack, length + slack + 1))
         growing = [name for strand in states for name in strand.names]
         n_rows = max(strand.length for strand in strands)
         layout = lay_out(n_rows, self._terms, strands, matches, growing, states)
@@ -56,6 +57,7 @@ class BuiltModel:
             self._values(matches, n_rows, y),
             offset=n_rows - length - first_row,
             built=True,
+            counts_rows=bool(growing),
             notes=[VOUCHED, *side_note(layout), *self._fixed_data_note(layout)],
             states=latent,
             lock=self._lock,

@@ -99,6 +99,7 @@ class _Reader:
             matches,
             self.y,
             dependent=dependent,
+            counts_rows=dependent or bool(self.growing) or probe.counts_rows(strands),
             notes=side_note(layout) + [CONSTANTS] * constants,
             takes_constants=constants,
             states=States(program, layout, matches, self.y, dependent) if self.growing else None,

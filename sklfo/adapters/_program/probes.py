@@ -96,6 +96,20 @@ class Probe:
         other, n_rows = self._with_first_half_altered, len(self.y)
         return other is None or bool(self.first_change(other, strands, range(n_rows // 2, n_rows)))
 
+    def counts_rows(self, strands: Sequence[Strand]) -> bool:
+        """Whether a row's density depends on its place, as with a trend in ``arange(len(y))``."""
+        n_rows = len(self.y)
+        order = np.r_[0, np.roll(np.arange(1, n_rows - 1), 1), n_rows - 1][:n_rows]
+        found = self.attempt(self.call.on(self.call.rows.take(order)))
+        if found is None or any(strand.length != n_rows for strand in strands):
+            return True
+        mine, theirs = (
+            {n: t.log_density for n, t in e.terms.items()} for e in (self.evaluation, found[1])
+        )
+        if any(name not in theirs or theirs[name].shape != mine[name].shape for name in mine):
+            return True
+        return any(differ(strand.gather(mine)[order], strand.gather(theirs)) for strand in strands)
+
     def responds_to_y(self, names: Sequence[str]) -> bool:
         """False only if these terms are seen to ignore y."""
 

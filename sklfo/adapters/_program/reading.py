@@ -44,7 +44,8 @@ class Reading:
     y: np.ndarray  # on the user's scale, for every row of the model
     offset: int = 0
     built: bool = False
-    dependent: bool = True
+    dependent: bool = True  # on earlier values of y
+    counts_rows: bool = True  # so that leaving a row out changes the others
     notes: Sequence[str] = ()
     takes_constants: bool = False
     states: States | None = None
@@ -91,7 +92,9 @@ class Reading:
         with self.lock:
             if stop < self.n_rows:
                 _ = self.filtered  # which keeps future states out of the fit
-            rows = range(max(first + self.offset, 0), max(stop + self.offset, 0))
+            from_start = not first and self.matches[0].first_row >= 0
+            start = 0 if from_start else max(first + self.offset, 0)
+            rows = range(start, max(stop + self.offset, 0))
             return self.program.sample(rows, sampling, seed)
 
     def densities(self, points: Arrays, n_draws: int) -> Densities:
@@ -144,8 +147,10 @@ class Reading:
         totals = np.zeros((n_draws, self.n_rows if strands else 0))
         for strand in strands:
             with np.errstate(invalid="ignore"):
-                values = strand.gather(entries, n_leading=1).sum(axis=2)[:, -self.n_rows :]
-                totals[:, self.n_rows - values.shape[1] :] += values
+                values = strand.gather(entries, n_leading=1).sum(axis=2)
+                totals[:, -strand.length :] += values[:, -self.n_rows :]
+                if self.matches[0].first_row >= 0:  # entries ahead of y come with its first row
+                    totals[:, 0] += values[:, : -self.n_rows].sum(axis=1)
         return totals
 
 

@@ -19,15 +19,16 @@ class Filters:
         self._start = self._ahead = self._behind = Particles(state, None, origin, seed)
         self._columns: list[np.ndarray] = []
 
-    def log_densities(self, start: int, stop: int) -> np.ndarray:
-        """Shape ``(n_draws, stop - start)``: each row given all the rows before it."""
+    def log_densities(self, start: int, stop: int, hidden: np.ndarray) -> np.ndarray:
+        """Shape ``(n_draws, stop - start)``: each row given those before it that are not hidden."""
+        if len(hidden):
+            return self._hiding(hidden, start, stop)
         while self._ahead.row < stop:
             self._ahead, column = self._step(self._ahead)
             self._columns.append(column)
         return self._side_by_side(self._columns[start - self._origin : stop - self._origin])
 
-    def log_densities_hiding(self, hidden: np.ndarray, start: int, stop: int) -> np.ndarray:
-        """The same, but without the values of the ``hidden`` rows, which give 0."""
+    def _hiding(self, hidden: np.ndarray, start: int, stop: int) -> np.ndarray:
         particles, columns = self._at(min(start, int(hidden.min()))), []
         while particles.row < stop:
             particles, column = self._step(particles, seen=particles.row not in hidden)
