@@ -48,7 +48,8 @@ def first_origin(value: Any, labels: pd.Index | None, gap: int) -> int:
     ):
         raise ValueError(
             f"min_train_size={value!r} needs the date of each time step, and the data has none. "
-            "Give X or y a time index, pass the dates as groups, or give a number of steps."
+            "Give X or y a time index, pass the dates or years as groups, or give a number "
+            "of steps."
         )
     assert labels is not None
     if dated and cutoff.tz is not None and times.tz is None:

@@ -103,7 +103,7 @@ class Seasons:
         counter = self.counter
         if period == "yearly" and not (counter and counter.months):
             dates = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
-            days = dates.dayofyear.to_numpy() - 1 + since_zero(dates) % 1
+            days = dates.day_of_year.to_numpy() - 1 + since_zero(dates) % 1
             return days / (365 + dates.is_leap_year)
         if period in ("daily", "weekly") and not (
             counter and _steps_per_cycle(period, times, counter) == 2

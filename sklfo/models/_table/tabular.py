@@ -224,9 +224,9 @@ class TabularModel(BaseEstimator):
             )
             if len(backwards):
                 raise ValueError(
-                    f"The time {times[backwards[0]]} is earlier than a row before it. "
-                    f"{NEEDS_LATER_ROWS} For several series, pass series=. If that column is no "
-                    "clock, set time_col."
+                    f"The time {times[backwards[0]]} is earlier than a row before it. Sort the "
+                    "rows; for several series, pass series=; if that column is no clock, set "
+                    f"time_col. In scikit-learn's tools: {NEEDS_LATER_ROWS}"
                 )
         return rows, times
 
