@@ -417,6 +417,14 @@ def test_refused_before_sampling(case, monkeypatch):
         score(small(model), **options)
 
 
+def test_exact_refits_take_a_prior_from_their_own_rows():
+    y, origins = Y + 9.0 * (np.arange(N) > 44), np.array([4, 24, 44])
+    cv = LeaveFutureOut(4, step=20)
+    result = cross_validate_lfo(small(prior_from_y), None, y, cv=cv, method="exact")
+    means = y.cumsum()[origins - 1] / origins
+    assert_scores(result, stats.norm.logpdf(y[origins], means, np.sqrt(1 + 1 / (1 + origins))))
+
+
 def test_advised_mends_work():
     def early(y):
         sample("y", dist.Normal(unit("mean")), obs=y - y[:FIRST].mean())

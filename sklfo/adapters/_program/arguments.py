@@ -96,12 +96,14 @@ def possible_calls(
     required = [n for n in named if parameters[n].default is inspect.Parameter.empty]
     optional = [n for n in named if parameters[n].default is None]
     in_X = list(getattr(rows.X, "columns", ()))
-    columns = tuple(n for n in named if n in in_X and n not in ("y", rows.y_name))
+    columns = tuple(n for n in named if n in in_X and n != "y")
+    if rows.y_name in columns and set(columns) >= {*required, *optional}:  # X holds y as well
+        columns = tuple(n for n in columns if n != rows.y_name)
     free = [n for n in (*required, *optional) if n not in columns]
 
-    by_name = [n for n in ("y", rows.y_name) if isinstance(n, str) and n in named]
+    by_name = [n for n in free if n == rows.y_name]
     calls = []
-    for target in by_name[:1] or free[:2][::-1]:
+    for target in ["y"] if "y" in named else dict.fromkeys([*by_name, *free[:2][::-1]]):
         unfilled = [n for n in free if n in required and n != target]
         wants_X = [
             n

@@ -93,6 +93,11 @@ class ProgramBase(BaseEstimator):
         return self._view is not None and bool(self._reading.layout.side)
 
     @property
+    def reweighting_obstacle(self) -> str | None:
+        """Why only exact refits can score the model, if so."""
+        return self._reading.reweighting_obstacle if self._view else None
+
+    @property
     def predictive_obstacle(self) -> str | None:
         """Why there are no predictive draws, if there are none."""
         return drawing_obstacle(self._reading) if self._view else None
@@ -198,7 +203,7 @@ class ProgramBase(BaseEstimator):
         if view.run.startswith("built"):
             return shared(view.run, lambda: BuiltModel(self._build(None))).read(view.rows.y, named)
         calls = possible_calls(self.model, view.rows, self._array_converter())
-        return shared(view.key, lambda: read_function(calls, self._build, named, view.n_known))
+        return shared(view.key, lambda: read_function([*calls], self._build, named, view.n_known))
 
     @property
     def _seen(self) -> View:

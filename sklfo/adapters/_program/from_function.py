@@ -1,6 +1,6 @@
 """Reading a model function."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,8 +18,8 @@ from sklfo.adapters._program.backend import (
     Strand,
 )
 from sklfo.adapters._program.layouts import density_shapes, lay_out, side_note
-from sklfo.adapters._program.prefixes import SIDE, TARGET, PrefixProgram
-from sklfo.adapters._program.probes import Probe, differ
+from sklfo.adapters._program.prefixes import SIDE, TARGET, PrefixProgram, RebuiltForFits
+from sklfo.adapters._program.probes import Probe, differ, looks_ahead
 from sklfo.adapters._program.reading import Reading
 from sklfo.adapters._program.states import States
 from sklfo.adapters._program.strands import strands_by_growth, strands_by_length
@@ -32,11 +32,14 @@ CONSTANTS = (
 
 
 def read_function(
-    calls: Iterable[Call], make_build: Callable[[Call], Build], named: Sequence[str], n_known: int
+    calls: Sequence[Call], make_build: Callable[[Call], Build], named: Sequence[str], n_known: int
 ) -> Reading:
     """Use the first call that runs. No fit will have fewer than ``n_known`` rows."""
     errors: list[tuple[Call, Exception]] = []
+    refusals: dict[str, Refusal] = {}  # by the parameter that got y
     for call in calls:
+        if call.target in refusals:
+            continue
         try:
             probe = Probe(call, make_build)
         except (Refusal, ImportError):
@@ -49,13 +52,15 @@ def read_function(
         except ShapeRefusal as refusal:
             errors.append((call, refusal))
         except Refusal as refusal:
-            if not errors or (call.form == "arrays" and call.target == errors[0][0].target):
-                raise
-            if not isinstance(errors[0][1], ShapeRefusal):
-                raise Refusal(f"{refusal} {_mapping(call)}") from errors[0][1]
-    call, cause = errors[0]
-    if isinstance(cause, Refusal):
-        raise Refusal(f"{cause} {_mapping(call)}")
+            usual = call.form == "arrays"
+            refusals[call.target] = refusal if usual else Refusal(f"{refusal} {_mapping(call)}")
+    # The error to report is that of the likeliest way to pass y.
+    failed = [(call, error) for call, error in errors if call.target == calls[0].target]
+    if failed and isinstance(failed[0][1], Refusal):
+        raise Refusal(f"{failed[0][1]} {_mapping(failed[0][0])}")
+    if calls[0].target in refusals:
+        raise refusals[calls[0].target]
+    call, cause = failed[0]
     raise ValueError(
         f"The model function raised {type(cause).__name__}: {cause}\n{_mapping(call)}"
     ) from cause
@@ -87,11 +92,19 @@ class _Reader:
         if unruly:
             return self._read_by_prefixes(strands, unruly)
 
-        self._require_no_look_ahead(strands)
+        moving_prior = self._prior_from_later_y(strands)
         matches = self._matches(strands)
         layout = lay_out(n_rows, self.terms, strands, matches, self.growing, states)
-        constants = self._changed_constant(strands) is not None
+        moved = list(probe.evaluation.priors) if moving_prior else []
+        constants = self._changed_constant(strands, skip=moved) is not None
         program, dependent = probe.build.compile(layout), probe.has_memory(strands)
+        obstacle = None
+        if moving_prior is not None:
+            obstacle = looks_ahead(f"the prior of {moving_prior!r}")
+            if constants or self.growing:
+                raise Refusal(obstacle)
+            obstacle += " Or use method='exact', which builds and compiles the model for each fit."
+            program = RebuiltForFits(self._build_on, program)
         return Reading(
             program,
             layout,
@@ -102,6 +115,7 @@ class _Reader:
             counts_rows=dependent or bool(self.growing) or probe.counts_rows(strands),
             notes=side_note(layout) + [CONSTANTS] * constants,
             takes_constants=constants,
+            reweighting_obstacle=obstacle,
             states=States(program, layout, matches, self.y, dependent) if self.growing else None,
         )
 
@@ -131,20 +145,25 @@ class _Reader:
             self.short[1], strands, range(self.n_short), [*skip, *self.growing]
         )
 
-    def _require_no_look_ahead(self, strands: Sequence[Strand], skip: Sequence[str] = ()) -> None:
+    def _build_on(self, n_rows: int) -> Build:
+        call = self.probe.call
+        return self.probe.make_build(call.on(call.rows.take(slice(0, n_rows))))
+
+    def _prior_from_later_y(
+        self, strands: Sequence[Strand], skip: Sequence[str] = ()
+    ) -> str | None:
         if self.n_known < self.n_rows:
-            self.probe.require_no_look_ahead(strands, self.n_known, skip)
-            return
+            return self.probe.prior_from_later_y(strands, self.n_known, skip)
         # No later row is known yet, so the last one stands in for it.
         rows = self.probe.call.rows.take(np.append(np.arange(self.n_rows), self.n_rows - 1))
         try:
             longer = Probe(self.probe.call.on(rows), self.probe.make_build)
         except Exception:
-            return
+            return None
         grown, irregular = strands_by_growth(
             density_shapes(longer.evaluation.terms), density_shapes(self.terms), 1
         )
-        longer.require_no_look_ahead(grown, self.n_rows, [*skip, *irregular])
+        return longer.prior_from_later_y(grown, self.n_rows, [*skip, *irregular])
 
     def _matches(self, strands: Sequence[Strand]) -> list[Match]:
         width, found = self.y[:1].size, []
@@ -172,7 +191,8 @@ class _Reader:
 
     def _read_by_prefixes(self, strands: list[Strand], unruly: list[str]) -> Reading:
         probe, n_rows = self.probe, self.n_rows
-        self._require_no_look_ahead(strands, skip=unruly)
+        if name := self._prior_from_later_y(strands, skip=unruly):
+            raise Refusal(looks_ahead(f"the prior of {name!r}"))
         whole = [_as_strand(name, self.probe.evaluation, n_rows) for name in unruly]
         matches = self._matches([*strands, *whole])
         changed = self._changed_constant(strands, skip=unruly)
@@ -187,7 +207,7 @@ class _Reader:
         others = [n for one in (*strands, *whole) for n in one.names if n not in scored]
         exposed = Layout(n_rows, {}, tuple(match.strand for match in matches))
         program = PrefixProgram(
-            lambda n: probe.make_build(probe.call.on(probe.call.rows.take(slice(0, n)))),
+            self._build_on,
             range(max(self.n_known, 1), n_rows + 1),
             {TARGET: scored, SIDE: others},
             probe.build.compile(exposed),

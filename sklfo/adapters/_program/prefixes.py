@@ -1,4 +1,4 @@
-"""The slow way, for terms that cannot be split into rows: one program for each length."""
+"""The slow ways, for a model that cannot be masked: one program for each length."""
 
 from collections.abc import Callable, Sequence
 
@@ -11,7 +11,43 @@ from sklfo.adapters._states.tape import CannotStep, Cells, Tape, Unrolled
 TARGET, SIDE = "target", "side"
 
 
-class PrefixProgram:
+class RebuiltForFits:
+    """For priors that are taken from y. Only the rows' densities come from the whole series."""
+
+    def __init__(self, build_on: Callable[[int], Build], whole: Program) -> None:
+        self._build_on, self._whole = build_on, whole
+
+    def sample(self, rows: range, sampling: Sampling, seed: int) -> Chains:
+        assert not rows.start
+        program = self._build_on(rows.stop).compile(Layout(rows.stop, {}, target=()))
+        return program.sample(rows, sampling, seed)
+
+    def log_densities(self, points: Arrays) -> tuple[Arrays, np.ndarray]:
+        entries, prior = self._whole.log_densities(points)
+        return entries, np.full_like(prior, np.nan)  # no one prior holds, so draws cannot be moved
+
+    def draw(
+        self, points: Arrays, entry: Entry, seed: int, y: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._whole.draw(points, entry, seed, y)
+
+    def draw_obstacle(self) -> str | None:
+        return self._whole.draw_obstacle()
+
+    def lag_obstacle(self) -> str | None:
+        return self._whole.lag_obstacle()
+
+    def constrained(self, points: Arrays) -> Arrays:
+        return self._whole.constrained(points)
+
+    def unroll(self, tape: Tape, y: Cells | None) -> Unrolled:
+        raise CannotStep("the model is built anew for each fit")
+
+    def keep_out(self, first_rows: Arrays) -> None:
+        self._whole.keep_out(first_rows)
+
+
+class PrefixProgram(RebuiltForFits):
     """A row's density is what the terms gain when the model is built with that row added."""
 
     def __init__(
@@ -22,13 +58,9 @@ class PrefixProgram:
         whole: Program,
     ) -> None:
         """The model must build at every one of ``lengths``. ``names`` are the terms by role."""
-        self._build_on, self._lengths, self._names, self._whole = build_on, lengths, names, whole
+        super().__init__(build_on, whole)
+        self._lengths, self._names = lengths, names
         self._programs: dict[int, Program | None] = {}
-
-    def sample(self, rows: range, sampling: Sampling, seed: int) -> Chains:
-        program = self._program(rows.stop)
-        assert program is not None and not rows.start
-        return program.sample(rows, sampling, seed)
 
     def log_densities(self, points: Arrays) -> tuple[Arrays, np.ndarray]:
         n_rows, n_draws = self._lengths[-1], len(next(iter(points.values())))
@@ -52,26 +84,6 @@ class PrefixProgram:
                 role: np.where(values[:, :-1] == -np.inf, -np.inf, np.diff(values, axis=1))
                 for role, values in totals.items()
             }, prior
-
-    def draw(
-        self, points: Arrays, entry: Entry, seed: int, y: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return self._whole.draw(points, entry, seed, y)
-
-    def draw_obstacle(self) -> str | None:
-        return self._whole.draw_obstacle()
-
-    def lag_obstacle(self) -> str | None:
-        return self._whole.lag_obstacle()
-
-    def constrained(self, points: Arrays) -> Arrays:
-        return self._whole.constrained(points)
-
-    def unroll(self, tape: Tape, y: Cells | None) -> Unrolled:
-        raise CannotStep("a term cannot be split into rows")
-
-    def keep_out(self, first_rows: Arrays) -> None:
-        self._whole.keep_out(first_rows)
 
     def _program(self, length: int) -> Program | None:
         if length not in self._programs:

@@ -76,20 +76,17 @@ class Probe:
                     return name
         return None
 
-    def require_no_look_ahead(
+    def prior_from_later_y(
         self, strands: Sequence[Strand], n_known: int, skip: Sequence[str]
-    ) -> None:
-        """Refuse a function whose first rows depend on later y."""
+    ) -> str | None:
+        """A parameter whose prior depends on later y. If a row's density does, that is refused."""
+        found = None
         for evaluation in self._with_later_y_altered(n_known):
-            name = self.first_change(evaluation, strands, range(n_known), skip)
-            if name is not None:
-                raise Refusal(
-                    f"The model looks ahead: the density of {name!r} for the first {n_known} rows "
-                    "changes with later values of y. Usually the function centres y, scales it or "
-                    "sets a prior by its mean, spread or maximum. Use fixed constants, or take "
-                    "them from rows before the first origin. Or vouch for the constants, and "
-                    "pass the built model: a pm.Model, or for NumPyro lambda: model(all the data)."
-                )
+            priors = self.evaluation.priors
+            if name := self.first_change(evaluation, strands, range(n_known), [*skip, *priors]):
+                raise Refusal(looks_ahead(f"the density of {name!r} for the first {n_known} rows"))
+            found = found or self.first_change(evaluation, strands, range(0), skip)
+        return found
 
     def has_memory(self, strands: Sequence[Strand]) -> bool:
         """Whether anything but their own densities depends on the first half of the values."""
@@ -175,6 +172,15 @@ class Probe:
                 if found is not None:
                     yield found[1]
                     break
+
+
+def looks_ahead(what: str) -> str:
+    return (
+        f"The model looks ahead: {what} changes with later values of y. Usually the function takes "
+        "the mean, spread or maximum of y. Use fixed constants, or take them from rows before the "
+        "first origin. Or vouch for the constants, and pass the built model: a pm.Model, or for "
+        "NumPyro lambda: model(all the data)."
+    )
 
 
 def differ(one: np.ndarray, other: np.ndarray | None) -> bool:

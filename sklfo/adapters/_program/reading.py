@@ -48,6 +48,7 @@ class Reading:
     counts_rows: bool = True  # so that leaving a row out changes the others
     notes: Sequence[str] = ()
     takes_constants: bool = False
+    reweighting_obstacle: str | None = None
     states: States | None = None
     lock: threading.RLock = field(default_factory=threading.RLock)  # compiled code keeps state
 
