@@ -109,3 +109,25 @@ def kalman_densities(phi, sigma, errors):
                 covariance - np.outer(gain, covariance[0]),
             )
     return np.array(densities)
+
+
+def ar_evidence(design, y, coef_sd, sigma_sd, n_nodes=70):
+    """Of a regression with AR(2) errors, up to a constant that does not depend on the rows.
+
+    The priors are normal about zero, with sd 0.5 on the lags. The coefficients are integrated in
+    closed form and the rest by quadrature.
+    """
+    lags, log_sigma = np.linspace(-2.5, 2.5, 2 * n_nodes), np.linspace(-1, 4, 2 * n_nodes)
+    phi = np.stack(np.meshgrid(lags, lags), axis=-1).reshape(-1, 2)
+    padded = np.vstack([np.zeros((2, design.shape[1] + 1)), np.c_[design * coef_sd, y]])
+    white = padded[2:] - phi[:, :1, None] * padded[1:-1] - phi[:, 1:, None] * padded[:-2]
+    products = white.swapaxes(1, 2) @ white
+    values, vectors = np.linalg.eigh(products[:, :-1, :-1])
+    projected = np.einsum("gij,gi->gj", vectors, products[:, :-1, -1])
+    terms = []
+    for variance in np.exp(2 * log_sigma):
+        squares = products[:, -1, -1] - (projected**2 / (values + variance)).sum(axis=1)
+        log_determinant = len(y) * np.log(2 * np.pi * variance) + np.log1p(values / variance).sum(1)
+        prior = -2 * (phi**2).sum(axis=1) - variance / sigma_sd**2 / 2 + np.log(variance) / 2
+        terms.append(logsumexp(prior - (squares / variance + log_determinant) / 2))
+    return logsumexp(terms)

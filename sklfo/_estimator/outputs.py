@@ -50,6 +50,45 @@ def predictive_draws(output: Any, n_draws: int, row_shape: tuple[int, ...]) -> n
     return values
 
 
+def unconstrained_points(output: Any, n_draws: int) -> np.ndarray:
+    points = np.asarray(output, dtype=np.float64)
+    if points.ndim != 2 or len(points) != n_draws:
+        raise ValueError(
+            f"unconstrain_draws returned shape {points.shape}; it must return shape "
+            f"({n_draws}, n_params)."
+        )
+    return points
+
+
+def one_per_point(log_prior: Any, n_points: int) -> np.ndarray:
+    values = np.asarray(log_prior, dtype=np.float64)
+    if values.shape != (n_points,):
+        raise ValueError(
+            f"log_prior returned shape {values.shape}; it must return shape ({n_points},)."
+        )
+    return values
+
+
+def scalar_parameters(output: Any, n_draws: int) -> dict[str, np.ndarray]:
+    """An array's entries become ``name[0]``, ``name[0, 1]`` and so on."""
+    if not callable(getattr(output, "items", None)):
+        raise TypeError(
+            f"named_parameters returned a {type(output).__name__}; it must return a dict of each "
+            "parameter's draws."
+        )
+    scalars = {}
+    for name, given in output.items():
+        values = np.asarray(given, dtype=np.float64)
+        if values.shape[:1] != (n_draws,):
+            raise ValueError(
+                f"named_parameters gave {name!r} the shape {values.shape}; its first axis must "
+                f"hold the {n_draws} draws."
+            )
+        for at in np.ndindex(values.shape[1:]):
+            scalars[f"{name}{list(at) if at else ''}"] = values[:, *at]
+    return scalars
+
+
 def require_room(n_draws: int, n_rows: int, method: str, keywords: str) -> None:
     if n_draws * n_rows > MAX_MATRIX_SIZE:
         raise ValueError(

@@ -9,7 +9,14 @@ import numpy as np
 
 from sklfo._estimator.capabilities import Capabilities
 from sklfo._estimator.future import Future
-from sklfo._estimator.outputs import predictive_draws, require_room, rows_by_draws
+from sklfo._estimator.outputs import (
+    one_per_point,
+    predictive_draws,
+    require_room,
+    rows_by_draws,
+    scalar_parameters,
+    unconstrained_points,
+)
 from sklfo._estimator.wrappers import Unwrapped, transformed_targets
 from sklfo._input.series import TimeSeries
 from sklfo._input.tables import copy_table
@@ -43,11 +50,39 @@ class Posterior:
         self._future = Future(model, series, series.rows(origin, reach))
         self._has_start = self.capabilities.takes("log_likelihood", "start")
         self._kept_future = np.empty((0, 0))
+        # A scorer may be handed a fit whose training rows are not part of the series.
+        self.has_unseen_training = False
 
     def with_draws(self, draws: Any) -> "Posterior":
         moved = Posterior(self.model, draws, self.series, self.first, self.origin, self.reach)
         moved.r_eff, moved.n_draws, moved._future = self.r_eff, self.n_draws, self._future
+        if "independent" in vars(self):
+            moved.independent = self.independent
         return moved
+
+    def at(self, points: np.ndarray) -> "Posterior":
+        """With these unconstrained points as its draws."""
+        return self.with_draws(self.estimator.constrain_draws(points))
+
+    def points(self) -> np.ndarray:
+        """The draws, unconstrained."""
+        return unconstrained_points(
+            self.estimator.unconstrain_draws(self.draws), self.count_draws()
+        )
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        """The draws of each named number."""
+        return scalar_parameters(self.estimator.named_parameters(self.draws), self.count_draws())
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        """The log density of points before any row of the series, up to a constant."""
+        values = one_per_point(self.estimator.log_prior(points), len(points))
+        if not self.has_unseen_training:
+            return values
+        draws = self.estimator.constrain_draws(points)
+        unseen = np.asarray(self.estimator.train_log_likelihood(draws, **self._keywords))
+        unseen = unseen.reshape(len(points), -1)
+        return values + unseen[:, ~np.isnan(unseen).all(axis=0)].sum(axis=1)  # NaN: y is missing
 
     def steps(self, start: int, stop: int) -> np.ndarray:
         """Shape ``(stop - start, n_draws)``: each step given the ones before, side terms too."""
@@ -82,7 +117,7 @@ class Posterior:
             return self.total(start, stop)
         if origin < self.origin:
             return self._rewound(origin, stop).block(origin, start, stop)
-        if self.capabilities.accepts_missing:
+        if self.capabilities.accepts_missing or self.capabilities.hides_rows:
             X, y = self._future.take_hiding(known, first, end)
         else:
             X, y = self._future.take(np.r_[:known, first:end])

@@ -4,12 +4,18 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
+
+from sklfo._numerics.population import resampled
+
+_ALL_PAIRS_UP_TO = 500  # draws
+_PARTNERS = 48
 
 
 class WeightedForecast:
     """Draws of shape ``(n_draws, n_values)``, their normalised weights and what was observed.
 
-    Every score has one entry per observed value.
+    Every score but the energy has one entry per observed value.
     """
 
     def __init__(
@@ -61,9 +67,37 @@ class WeightedForecast:
     def crps(self) -> np.ndarray:
         errors, weights, middles = self._sorted
         half_spread = (weights * errors * (2 * middles - 1)).sum(axis=1)
-        # A draw paired with itself says nothing about the spread.
-        distinct_pairs = max(1 - self.weights @ self.weights, 1e-12)
-        return np.abs(self._errors) @ self.weights - half_spread / distinct_pairs
+        return np.abs(self._errors) @ self.weights - half_spread / self._distinct_pairs
+
+    def wis(self, levels: Sequence[float]) -> np.ndarray:
+        """Twice the mean pinball loss: for a median and central intervals, their weighted score."""
+        excess = self.quantiles(levels) - self.observed
+        return 2 * (excess * ((excess > 0) - np.array(levels)[:, None])).mean(axis=0)
+
+    def energy(self) -> np.ndarray:
+        """The CRPS of the whole block as one vector, by Euclidean distance."""
+        if len(self._errors) == 1:
+            return self.crps()
+        distance = np.linalg.norm(self._errors, axis=0) @ self.weights
+        return np.asarray(distance - self._mean_separation() / 2 / self._distinct_pairs)
+
+    def _mean_separation(self) -> float:
+        errors, weights, n_draws = self._errors, self.weights, len(self.weights)
+        if n_draws <= _ALL_PAIRS_UP_TO:
+            return float(weights @ cdist(errors.T, errors.T) @ weights)
+        # A few partners for each draw, taken by weight, add little to the draws' own error. Their
+        # stream is fixed, so that asking for this score changes no other.
+        rng, total = np.random.default_rng(0), 0.0
+        partners = errors.take(rng.permutation(resampled(weights, 0.5)), axis=1)
+        for shift in range(_PARTNERS):
+            apart = errors - np.roll(partners, shift, axis=1)
+            total += np.sqrt(np.einsum("vs,vs->s", apart, apart)) @ weights
+        return total / _PARTNERS
+
+    @property
+    def _distinct_pairs(self) -> float:
+        """Their share. A draw paired with itself says nothing about the spread."""
+        return max(1 - self.weights @ self.weights, 1e-12)
 
     def coverage(self) -> np.ndarray:
         lower, upper = self._bounds

@@ -1,75 +1,87 @@
-"""Importance weighted moment matching (Paananen et al. 2021)."""
+"""Affine moves of weighted points (Paananen et al. 2021), and the size of a tempered step."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import brentq
 
-from sklfo._numerics.psis import psis
+from sklfo._numerics.psis import effective_size
 
-# Weights are worth improving once k or the effective share of the draws passes these.
-DEGRADED_K = 0.5
-DEGRADED_SHARE = 0.3
-
-_MAX_MOVES = 5
-_WIDENING = 0.4
-_MIN_DRAWS_PER_PARAMETER = 5
+_SMALLEST_LOG_STEP = -690.0
 
 
-class Moved(NamedTuple):
-    points: np.ndarray
-    log_ratios: np.ndarray
-    ess: float
+class Affine(NamedTuple):
+    """Takes standard points, one per row, to ``shift + points @ factor``."""
+
+    shift: np.ndarray
+    factor: np.ndarray  # upper triangular
+
+    @classmethod
+    def of(cls, points: np.ndarray, weights: np.ndarray, noise: float = 0.0) -> "Affine":
+        """The map that gives standard points the mean and covariance of these weighted ones.
+
+        If the points are standard themselves, ``noise`` is the variance of a weighted moment.
+        """
+        mean = weights @ points
+        centred = points - mean
+        covariance = centred.T * weights @ centred
+        if noise:
+            covariance = _denoised(covariance, noise)
+        return cls(mean, np.linalg.cholesky(covariance).T)
+
+    def __call__(self, standard: np.ndarray) -> np.ndarray:
+        return self.shift + standard @ self.factor
+
+    def inverse(self, points: np.ndarray) -> np.ndarray:
+        return solve_triangular(self.factor, (points - self.shift).T, trans="T").T
+
+    def after(self, first: "Affine") -> "Affine":
+        return Affine(self(first.shift), first.factor @ self.factor)
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(np.diag(self.factor)).sum())
 
 
-def match_moments(
-    points: np.ndarray,
-    log_ratios: np.ndarray,
-    log_proposal: np.ndarray,
-    log_target: Callable[[np.ndarray], np.ndarray],
-    *,
-    r_eff: float,
-    k_threshold: float,
-) -> Moved | None:
-    """Move points to their weighted mean and covariance; None unless that gives sound weights.
+def _denoised(covariance: np.ndarray, noise: float) -> np.ndarray:
+    """Take from the eigenvalues the spread that noise alone would give them (Wigner's edge).
 
-    The moves are affine, so a point keeps its ``log_proposal`` up to a shared constant. A low k
-    alone does not prove that moved points cover the target, so the ESS must be high too.
+    With tens of parameters, a move that followed that noise would lose more than it gained.
     """
-    n_draws, n_parameters = points.shape
-    current = psis(log_ratios, r_eff=r_eff)
-    if current.ess / r_eff < _MIN_DRAWS_PER_PARAMETER * (n_parameters + 1):
-        return None
-    accepted, width = None, 1.0
-    for _ in range(_MAX_MOVES):
-        try:
-            points = _reshaped(points, np.exp(current.log_weights), width)
-        except np.linalg.LinAlgError:
-            break
-        log_ratios = log_target(points) - log_proposal
-        if not np.all(log_ratios < np.inf):
-            break
-        previous, current = current, psis(log_ratios, r_eff=r_eff)
-        share = current.ess / (r_eff * n_draws)
-        if share >= DEGRADED_SHARE and current.pareto_k > k_threshold:
-            # The bulk fits but a tail is too short, as when skewed draws meet a rounder target.
-            width += _WIDENING / np.sqrt(n_parameters)
-            continue
-        if share >= DEGRADED_SHARE and (accepted is None or current.ess > accepted.ess):
-            accepted = Moved(points, log_ratios, float(current.ess))
-        if share >= 2 * DEGRADED_SHARE or current.ess <= previous.ess:
-            break
-    return accepted
+    values, vectors = np.linalg.eigh(covariance)
+    logs = np.log(np.maximum(values, 1e-12))
+    deviations = logs - np.median(logs)
+    kept = np.sqrt(np.maximum(deviations**2 - 4 * len(values) * noise, 0))
+    shrunk = np.sign(deviations) * kept
+    return vectors * np.exp(shrunk + (logs - shrunk).mean()) @ vectors.T
 
 
-def _reshaped(points: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
-    """Give the points their weighted mean, and their weighted spread times ``width``."""
-    varying = np.ptp(points, axis=0) > 0
-    centre, spread = points[:, varying].mean(axis=0), points[:, varying].std(axis=0)
-    standard = (points[:, varying] - centre) / spread
-    mean = weights @ standard
-    plain = np.linalg.cholesky(standard.T @ standard / len(points))
-    weighted = width * np.linalg.cholesky((standard - mean).T * weights @ (standard - mean))
-    moved = points.copy()
-    moved[:, varying] = centre + spread * (mean + standard @ np.linalg.solve(plain.T, weighted.T))
-    return moved
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    """Weights that sum to 1, or zeros if every point is impossible."""
+    peak = log_weights.max()
+    if not np.isfinite(peak):
+        return np.zeros(len(log_weights))
+    weights = np.exp(log_weights - peak)
+    return weights / weights.sum()
+
+
+def effective_share(log_weights: np.ndarray) -> float:
+    return float(effective_size(normalised(log_weights))) / len(log_weights)
+
+
+def tempered_step(log_weights: np.ndarray, change: np.ndarray, left: float, floor: float) -> float:
+    """The most of ``change``, up to ``left``, that keeps the effective share above ``floor``.
+
+    It is 0 if no part of it does, as when it rules out most of the points.
+    """
+
+    def excess(log_step: float) -> float:
+        return effective_share(log_weights + np.exp(log_step) * change) - floor
+
+    if excess(np.log(left)) >= 0:
+        return left
+    low = np.log(left) - 8
+    if excess(low) < 0 and excess(low := _SMALLEST_LOG_STEP) < 0:
+        return 0.0
+    return float(np.exp(brentq(excess, low, np.log(left), xtol=0.03)))

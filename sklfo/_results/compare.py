@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
-from sklfo._checks import check_choice
+from sklfo._checks import check_choice, listed
 from sklfo._numerics.autocorrelation import correlated_lags, overlap, standard_error_of_sum
 from sklfo._numerics.model_weights import pseudo_bma_plus_weights, stacking_weights
+from sklfo._results.merits import merits_of
 from sklfo._results.result import LFOResult
+from sklfo._results.summary import metric_mean
 
 # Below these, the normal approximation behind se_diff is poor (Sivula et al. 2020).
 _SMALL_DIFFERENCE = 4
@@ -21,36 +24,61 @@ class Comparison(pd.DataFrame):
     """A DataFrame that prints all its columns, and shows model names as typed in notebooks."""
 
     def __repr__(self) -> str:
-        return self.to_string(float_format="{:.2f}".format)
+        return self.to_string(**self._formats())
 
     def _repr_html_(self) -> str:
-        return self.to_html(
-            classes=["tex2jax_ignore", "mathjax_ignore"], float_format="{:.2f}".format
-        )
+        return self.to_html(classes=["tex2jax_ignore", "mathjax_ignore"], **self._formats())
+
+    def _formats(self) -> dict[str, Any]:
+        """Two decimals, or as many as a metric in small units needs."""
+        formatters = {}
+        for name, column in self.select_dtypes(float).items():
+            size = column[np.isfinite(column)].abs().max()
+            small = 0 < size < 10 and name not in ("weight", "p_worse") and "elpd" not in self
+            formatters[name] = f"{{:.{3 - math.floor(math.log10(size)) if small else 2}f}}".format
+        return {"formatters": formatters, "na_rep": "-"}
 
 
-def compare(results: Mapping[Any, LFOResult], *, weights: str = "stacking") -> pd.DataFrame:
+def compare(
+    results: Mapping[Any, LFOResult],
+    *,
+    metric: str = "elpd",
+    reference: Any = None,
+    weights: str = "stacking",
+    greater_is_better: bool | None = None,
+) -> pd.DataFrame:
     """Rank models that were scored on the same data, origins and horizon.
 
     Parameters
     ----------
     results : dict of LFOResult
         By model name.
+    metric : str, default="elpd"
+        The name of a metric that every result holds. ``"coverage"`` is best nearest its nominal
+        level, and ``"pit"`` nearest a mean of one half.
+    reference : model name, optional
+        The model that the differences are taken from. By default the best one.
     weights : {"stacking", "pseudo-bma+"}, default="stacking"
         How to compute ``weight``. Stacking finds the mixture that forecasts best; pseudo-BMA+
         measures how sure it is that each model is the best one.
+    greater_is_better : bool, optional
+        The direction of a metric of your own, in place of the one that it was run with.
 
     Returns
     -------
     DataFrame
-        Indexed by name, best first.
+        Indexed by name, best first. For another metric, its name takes the place of ``elpd``.
 
         - ``elpd``, ``se``, ``n_fits`` and ``reliable`` are each result's own.
-        - ``elpd_diff`` is the ELPD minus the best one, and ``se_diff`` its standard error from
+        - ``mean``, for metrics other than the ELPD, is the mean that the result prints.
+        - ``elpd_diff`` is the total minus the reference's, and ``se_diff`` its standard error from
           the paired differences, allowing for overlap and serial correlation.
-        - ``weight`` is non-negative and sums to 1.
-        - ``too_close`` marks a model within 4, or within two standard or Monte Carlo errors, of the
-          best. Overlapping origins count each step several times, and the 4 grows to match.
+        - ``p_worse`` is the probability that the model is worse than the reference, if the
+          difference is normal with that error. It is NaN for the reference.
+        - ``weight``, for the ELPD only, is non-negative and sums to 1.
+        - ``too_close`` marks a model within two standard errors of the reference; for the ELPD,
+          also within two Monte Carlo errors, or within 4. Overlapping origins count each step
+          several times, and the 4 grows to match.
         - ``too_short`` marks fewer than 100 non-overlapping origins, where ``se_diff`` is rough.
 
     Examples
@@ -66,59 +94,77 @@ def compare(results: Mapping[Any, LFOResult], *, weights: str = "stacking") -> p
     """
     check_choice(weights, "weights", ("stacking", "pseudo-bma+"))
     _require_comparable(results)
-    ranked = dict(sorted(results.items(), key=lambda item: -item[1].elpd))
-    best = next(iter(ranked.values()))
-    if not math.isfinite(best.elpd):
-        raise ValueError("Every model has an ELPD of -inf, so they cannot be ranked.")
-
-    names = ("elpd", "se", "mcse", "n_fits", "reliable")
-    table = pd.DataFrame(
-        {name: [getattr(result, name) for result in ranked.values()] for name in names},
-        index=pd.Index(list(ranked), name="model", tupleize_cols=False),
-    )
-    table["elpd_diff"] = table["elpd"] - best.elpd
-    table["se_diff"] = [difference_error(result, best) for result in ranked.values()]
-
-    scored = best.pointwise["elpd"].dropna().index
-    pointwise = np.column_stack([r.pointwise["elpd"].reindex(scored) for r in ranked.values()])
-    repeats = max(1, best.horizon / best.step)
-    if weights == "stacking":
-        table["weight"] = stacking_weights(pointwise)
-    else:
-        differences = (pointwise - pointwise[:, :1])[:, np.isfinite(table["elpd"])]
-        lags = max(
-            correlated_lags(column, overlap(best.horizon, best.step)) for column in differences.T
+    merits = merits_of(results, metric, greater_is_better)
+    totals = {name: float(merit.sum()) for name, merit in merits.items()}
+    names = sorted(results, key=lambda name: -totals[name])
+    if reference is not None and reference not in results:
+        raise ValueError(
+            f"reference must be one of {listed(list(map(repr, names)))}; got {reference!r}."
         )
-        block_length = max(1, min(2 * lags + 1, len(scored) // 4))
-        table["weight"] = pseudo_bma_plus_weights(pointwise / repeats, block_length)
+    reference = names[0] if reference is None else reference
+    if not math.isfinite(totals[reference]):
+        if metric == "elpd" and reference == names[0]:
+            raise ValueError("Every model has an ELPD of -inf, so they cannot be ranked.")
+        raise ValueError(
+            f"The {metric} of {reference!r} is infinite, so it cannot be the reference."
+        )
 
-    noise = 2 * np.fmax(table["se_diff"], np.hypot(table["mcse"], best.mcse))
-    close = -table["elpd_diff"] < np.fmax(noise, _SMALL_DIFFERENCE * repeats)
-    table["too_close"] = close & (np.arange(len(table)) > 0)
-    table["too_short"] = len(scored) / repeats < _SHORT_SAMPLE
-    columns = [
-        "elpd",
-        "se",
-        "elpd_diff",
-        "se_diff",
-        "weight",
-        "too_close",
-        "too_short",
-        "n_fits",
-        "reliable",
-    ]
-    return Comparison(table[columns])
+    ranked, base = [results[name] for name in names], results[reference]
+    table = pd.DataFrame(index=pd.Index(names, name="model", tupleize_cols=False))
+    table[metric] = [r.elpd if metric == "elpd" else r.totals[metric] for r in ranked]
+    if metric == "elpd":
+        table["se"] = [result.se for result in ranked]
+    else:
+        table["se"] = [_error_of_sum(result.pointwise[metric], base) for result in ranked]
+        table["mean"] = [metric_mean(result, metric)[0] for result in ranked]
+    table[f"{metric}_diff"] = table[metric] - table[metric].iloc[names.index(reference)]
+    table["se_diff"] = [difference_error(result, base, metric) for result in ranked]
+
+    is_other = np.array([name != reference for name in names])
+    behind = np.array([totals[reference] - totals[name] for name in names])
+    error = np.array([_error_of_sum(merits[name] - merits[reference], base) for name in names])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z_scores = np.select([behind == 0, np.isinf(behind)], [0, behind], behind / error)
+    table["p_worse"] = np.where(is_other, ndtr(z_scores), np.nan)
+
+    repeats, noise = max(1, base.horizon / base.step), 2 * error
+    if metric == "elpd":
+        table["weight"] = _model_weights(ranked, weights, repeats)
+        noise = np.fmax(noise, [2 * math.hypot(result.mcse, base.mcse) for result in ranked])
+        noise = np.fmax(noise, _SMALL_DIFFERENCE * repeats)
+    table["too_close"] = ((np.abs(behind) < noise) | (behind == 0)) & is_other
+    table["too_short"] = base.pointwise["elpd"].count() / repeats < _SHORT_SAMPLE
+    table["n_fits"] = [result.n_fits for result in ranked]
+    table["reliable"] = [result.reliable for result in ranked]
+    return Comparison(table)
+
+
+def _model_weights(ranked: list[LFOResult], kind: str, repeats: float) -> np.ndarray:
+    best = ranked[0]
+    scored = best.pointwise["elpd"].dropna().index
+    pointwise = np.column_stack([result.pointwise["elpd"].reindex(scored) for result in ranked])
+    if kind == "stacking":
+        return stacking_weights(pointwise)
+    differences = (pointwise - pointwise[:, :1])[:, np.isfinite([r.elpd for r in ranked])]
+    lags = max(correlated_lags(one, overlap(best.horizon, best.step)) for one in differences.T)
+    block_length = max(1, min(2 * lags + 1, len(scored) // 4))
+    return pseudo_bma_plus_weights(pointwise / repeats, block_length)
 
 
 def difference_error(result: LFOResult, other: LFOResult, metric: str = "elpd") -> float:
     """Standard error of the difference of two totals."""
     if result is other:
         return 0.0
-    if result.by_series is not None and other.by_series is not None:
-        pairs = [(part, other.by_series[name]) for name, part in result.by_series.items()]
-        return math.hypot(*(difference_error(*pair, metric) for pair in pairs))
-    differences = (result.pointwise[metric] - other.pointwise[metric]).to_numpy()
-    return standard_error_of_sum(differences, overlap(result.horizon, result.step))
+    return _error_of_sum(result.pointwise[metric] - other.pointwise[metric], result)
+
+
+def _error_of_sum(values: pd.Series, layout: LFOResult) -> float:
+    """For values indexed like that result's ``pointwise``. Independent series add in quadrature."""
+    parts = [values]
+    if layout.by_series is not None:
+        parts = [part for _, part in values.groupby(values.index.codes[0])]
+    lags = overlap(layout.horizon, layout.step)
+    return math.hypot(*(standard_error_of_sum(part.to_numpy(), lags) for part in parts))
 
 
 def _require_comparable(results: Mapping[Any, LFOResult]) -> None:
@@ -144,6 +190,16 @@ def find_mismatch(first: LFOResult, second: LFOResult) -> str | None:
         values = getattr(first, setting), getattr(second, setting)
         if values[0] != values[1]:
             return f"{setting}s ({values[0]} and {values[1]}). Use one cv for all models"
+    lone = [
+        f"{name!r}{' (skipped)' if name in other.skipped else ''}"
+        for one, other in [(first, second), (second, first)]
+        for name in one.by_series or ()
+        if name not in (other.by_series or ())
+    ]
+    if lone:
+        return (
+            f"series: only one of them has {listed(lone)}. Run both on the series that they share"
+        )
     if first._data_digest != second._data_digest:
         return (
             "data: y or its time steps differ. To compare a model of a transformed y, wrap it in "

@@ -1,18 +1,18 @@
 """The outcome of a cross-validation."""
 
-import html
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from sklfo._checks import listed
 from sklfo._numerics.psis import reliable_k
-from sklfo._results import export
+from sklfo._results import export, summary
 from sklfo._results.storage import pack, unpack
 
 FORMAT_VERSION = 2
+_FORMAT_1_SIGNS = dict.fromkeys(["elpd_simulated", "elpd_marginal"], 1) | dict.fromkeys(
+    ["rmse", "squared_error", "absolute_error", "crps", "interval_width"], -1
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,11 +29,13 @@ class LFOResult:
     se : float
         Its standard error from the finite series, allowing for overlap and serial correlation.
     mcse : float
-        Its Monte Carlo error from the finite draws, allowing for origins that share them.
+        Its Monte Carlo error from the finite draws, allowing for origins that share them. It
+        is too small where a warning says that scores rest on a few draws.
     pointwise : DataFrame
         One row per origin: ``time`` (label of the first predicted step), ``elpd``, ``pareto_k``
         (at a refit, the k that caused it), ``ess``, ``refit``, one column per metric and, under
-        moment matching, ``moment_matched``. An origin with nothing observed to predict has NaN.
+        moment matching, ``moment_matched``. ``tempered`` marks a block so surprising that the draws
+        were moved to it in parts. An origin with nothing observed to predict has NaN.
     totals : dict
         Each metric's sum over origins, ``"elpd"`` included.
     fit_origins : list
@@ -51,12 +53,17 @@ class LFOResult:
     forecasts : DataFrame or None
         One row per forecast value: ``origin``, ``lead``, ``time``, ``observed``, ``mean``, the
         quantiles (``q0.05`` and so on) and the metrics. Needs a metric of predictive draws.
+    parameters : DataFrame or None
+        Under ``track_parameters=True``, by origin and parameter: the posterior ``mean``, ``sd``
+        and quantiles, given the steps before the origin.
     by_series : dict or None
         The result of each series.
     audit : DataFrame or None
         By origin: the ``approximate`` and ``exact`` ELPD, their ``difference`` and its ``mcse``.
     method, horizon, gap, step, k_threshold
         The settings of the run.
+    interval, quantiles, seasonal_period
+        The settings of its metrics. None in a result that was stored without them.
     n_draws : int
         Draws in the smallest fit.
     """
@@ -81,6 +88,12 @@ class LFOResult:
     forecasts: pd.DataFrame | None = None
     by_series: dict[Any, "LFOResult"] | None = None
     audit: pd.DataFrame | None = None
+    parameters: pd.DataFrame | None = None
+    interval: float | None = None
+    quantiles: tuple[float, ...] | None = None
+    seasonal_period: int | None = None
+    _signs: dict[str, int] = field(default_factory=dict)  # of the metrics: -1 for a loss
+    _rests_on_few_draws: bool = False
     _data_digest: str = ""
     _spoiled: bool = False
 
@@ -118,66 +131,10 @@ class LFOResult:
         return export.to_arviz(self)
 
     def __repr__(self) -> str:
-        rows = self._summary()
-        width = max(len(label) for label, _ in rows)
-        return "\n".join([self._title(), *(f"  {label:<{width}}  {text}" for label, text in rows)])
+        return summary.as_text(self)
 
     def _repr_html_(self) -> str:
-        style = 'style="text-align: left"'
-        rows = "".join(
-            f"<tr><th {style}>{html.escape(label)}</th><td {style}>{html.escape(text)}</td></tr>"
-            for label, text in self._summary()
-        )
-        caption = f"<caption {style}>{html.escape(self._title())}</caption>"
-        # These classes keep MathJax from reading dollar signs in names as mathematics.
-        return f'<table class="tex2jax_ignore mathjax_ignore">{caption}{rows}</table>'
-
-    def _title(self) -> str:
-        if self.method == "loo":
-            return "Leave-one-out cross-validation (PSIS)"
-        method = "exact" if self.method == "exact" else f"{self.method} PSIS"
-        gap = f", gap {self.gap}" if self.gap else ""
-        return f"Leave-future-out cross-validation ({method}, horizon {self.horizon}{gap})"
-
-    def _summary(self) -> list[tuple[str, str]]:
-        unscored = f" ({self.n_unscored} unscored: y is missing)" if self.n_unscored else ""
-        places = (
-            f" (at {listed(self.fit_origins)})"
-            if self.by_series is None and self.method != "exact"
-            else ""
-        )
-        rows = [
-            ("ELPD", f"{self.elpd:.2f}"),
-            ("SE", f"{self.se:.2f}"),
-            ("MCSE", f"{self.mcse:.2f}"),
-            ("origins", f"{len(self.pointwise)}{unscored}"),
-            ("fits", f"{self.n_fits}{places}"),
-        ]
-        if not np.isnan(self.worst_k):
-            rows.append(("worst k", f"{self.worst_k:.2f} (threshold {self.k_threshold:g})"))
-        if "moment_matched" in self.pointwise:
-            rows.append(("moves", f"{self.pointwise['moment_matched'].sum()} by moment matching"))
-        if self.by_series is not None:
-            rows.append(("series", f"{len(self.by_series)} ({listed(list(self.by_series))})"))
-        for name, total in self.totals.items():
-            if name != "elpd":
-                rows.append(
-                    (
-                        str(name),
-                        f"{total:.6g} in total, {self.pointwise[name].mean():.4g} per origin",
-                    )
-                )
-        if self.audit is not None and len(self.audit):
-            largest = self.audit["difference"].abs().max()
-            rows.append(
-                ("audit", f"{len(self.audit)} exact fits, largest difference {largest:.3f}")
-            )
-        if self.method == "backward":
-            rows.append(("note", "backward PSIS runs high, by more than the MCSE"))
-        rows += [("note", note) for note in self.notes]
-        if not self.reliable:
-            rows.append(("reliable", "no"))
-        return rows + [("warning", message) for message in self.warnings]
+        return summary.as_html(self)
 
     def __getstate__(self) -> dict[str, Any]:
         frames = {name: pack(v) for name, v in vars(self).items() if isinstance(v, pd.DataFrame)}
@@ -194,3 +151,10 @@ class LFOResult:
             if one.default_factory is not MISSING:
                 vars(self)[one.name] = one.default_factory()
         vars(self).update(state["others"], **{n: unpack(v) for n, v in state["frames"].items()})
+        if version == 1:
+            own = [
+                *self.warnings,
+                *(m for p in (self.by_series or {}).values() for m in p.warnings),
+            ]
+            vars(self)["_rests_on_few_draws"] = any("rest on a few draws" in m for m in own)
+            self._signs.update({n: s for n, s in _FORMAT_1_SIGNS.items() if n in self.totals})

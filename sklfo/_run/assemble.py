@@ -37,6 +37,8 @@ def assemble(found: Sweep, series: TimeSeries, plan: Plan, step: int) -> LFOResu
     )
     if plan.moment_match:
         pointwise["moment_matched"] = scores.moment_matched
+    if plan.method != "loo":
+        pointwise["tempered"] = scores.tempered
 
     measured = found.metrics()
     names = list(plan.metrics.functions)
@@ -63,12 +65,18 @@ def assemble(found: Sweep, series: TimeSeries, plan: Plan, step: int) -> LFOResu
         notes=list(dict.fromkeys(note for fit in found.fits for note in fit.notes)),
         leadwise=_leadwise(measured, names, plan) if measured else None,
         forecasts=_forecasts(measured, series) if measured and plan.metrics.from_draws else None,
+        parameters=_parameters(found, plan),
+        interval=plan.metrics.interval,
+        quantiles=plan.metrics.quantiles,
+        seasonal_period=plan.metrics.seasonal_period,
         method=plan.method,
         horizon=plan.horizon,
         gap=plan.gap,
         step=step,
         k_threshold=float(plan.k_threshold),
         n_draws=min(fit.n_draws for fit in found.fits if fit.n_draws),
+        _signs={name: plan.metrics.sign(name) for name in names},
+        _rests_on_few_draws=bool(scores.out_of_reach.any()),
         _data_digest=series.digest(),
         _spoiled=any(problem.spoils_result for problem in problems),
     )
@@ -117,8 +125,10 @@ def combine(parts: dict[Any, LFOResult]) -> LFOResult:
         leadwise=stacked("leadwise"),
         forecasts=forecasts,
         audit=stacked("audit"),
+        parameters=stacked("parameters"),
         by_series=parts,
         n_draws=min(part.n_draws for part in results),
+        _rests_on_few_draws=any(part._rests_on_few_draws for part in results),
         _data_digest=hashlib.sha256("".join(digests).encode()).hexdigest(),
         _spoiled=not all(part.reliable for part in results),
     )
@@ -144,6 +154,20 @@ def _leadwise(measured: list[OriginMetrics], names: list[str], plan: Plan) -> pd
     return pd.DataFrame(
         {name: np.concatenate([one.by_lead[name] for one in measured]) for name in names}, index
     )
+
+
+def _parameters(found: Sweep, plan: Plan) -> pd.DataFrame | None:
+    parts = [part for stretch in found.stretches for part in stretch.parameters]
+    if not parts:
+        return None
+    origins = np.concatenate([part.origins.repeat(len(part.names)) for part in parts])
+    names = [name for part in parts for name in part.names * len(part.origins)]
+    table = pd.DataFrame(
+        np.concatenate([part.summaries.reshape(-1, part.summaries.shape[2]) for part in parts]),
+        pd.MultiIndex.from_arrays([origins, names], names=["origin", "parameter"]),
+        ["mean", "sd", *(f"q{level:g}" for level in plan.metrics.quantiles)],
+    )
+    return table.iloc[np.argsort(origins, kind="stable")]
 
 
 def _forecasts(measured: list[OriginMetrics], series: TimeSeries) -> pd.DataFrame:

@@ -38,6 +38,7 @@ def audited(
         method="exact",
         metrics=Metrics({}),
         moment_match=False,
+        track_parameters=False,
     )
     check = sweep(replace(fitter, plan=plan), n_jobs=n_jobs)
     if check.error is not None:

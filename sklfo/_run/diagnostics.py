@@ -66,7 +66,13 @@ def diagnose(found: Sweep, series: TimeSeries, plan: Plan) -> Iterator[Problem]:
         yield Problem(
             f"The scores at origins {listed(noisy.tolist())} rest on a few draws, because the "
             "observed values are far in the forecast's tail. They are probably too low, by more "
-            "than mcse says, under exact refits too. Look there for an outlier or a level shift."
+            "than mcse says, under exact refits too. Tempering "
+            + (
+                "could not bring the draws all the way there. "
+                if all(fit.movable for fit in found.fits)
+                else "would mend them, but it needs draws that can be moved (docs/own-model.md). "
+            )
+            + "Look there for an outlier or a level shift."
         )
     if plan.reweights and n_draws >= MIN_DRAWS and 10 <= len(scores.origin) < 2 * len(found.fits):
         yield Problem(

@@ -19,8 +19,9 @@ def psis_lfo(origins: np.ndarray, refits: Refits) -> Iterator[tuple[Posterior, T
         posterior = refits.fit_for(origins)  # the paper's i* is this fit's origin
         if posterior is None:  # y is missing from here on
             return
-        tally = refits.new_tally(posterior)
-        origins = walk(origins, refits.ratios_of(posterior), tally)
+        ratios, tally = refits.start_from(posterior)
+        served, beyond = refits.split_by_priors(posterior, origins)
+        origins = np.append(walk(served, ratios, tally), beyond)
         yield posterior, tally
 
 
@@ -29,10 +30,11 @@ def walk(origins: np.ndarray, ratios: Ratios, tally: Tally) -> np.ndarray:
     while len(origins):
         batch = ratios.smoothed(origins)  # PSIS of the steps since the fit, at the next few origins
         n_sound = batch.count_sound()  # up to the first k above the threshold
-        tally.add(batch, n_sound)  # the log of each block's weighted mean density
+        tally.add(batch, n_sound)  # the log of each block's weighted mean density, or tempering
         ratios.advance(batch, n_sound)
         origins = origins[n_sound:]
         if n_sound < len(batch) and not ratios.rescue(batch, n_sound):
             tally.stretch.final_k = float(batch.scores.pareto_k[n_sound])
             break
+    tally.close()  # under moment matching, the scores become differences of log evidences
     return origins

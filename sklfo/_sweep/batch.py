@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklfo._numerics.psis import smooth_tail, tail_length
+from sklfo._numerics.psis import effective_size, smooth_tail, tail_length
 from sklfo._sweep.plan import Plan
 from sklfo._sweep.pooled import Proposal
 from sklfo._sweep.reweighting import Reweighted
 
 # With a tail this heavy, a mean of densities is far too low and its own variance does not show it.
 _HOPELESS_K = 2
+# Scores with these Monte Carlo variances rest on about 50 draws, and on about 10.
+_SCARCE_VARIANCE, _DIRE_VARIANCE = 0.02, 0.1
 
 
 class Scores(NamedTuple):
@@ -23,10 +25,23 @@ class Scores(NamedTuple):
     mc_variance: np.ndarray
     moment_matched: np.ndarray
     out_of_reach: np.ndarray  # the observed block lies where hardly any draw predicts
+    tempered: np.ndarray
 
     @classmethod
     def unflagged(cls, origin: np.ndarray, *values: np.ndarray) -> "Scores":
-        return cls._make([origin, *values, *np.zeros((2, len(origin)), dtype=bool)])
+        return cls._make([origin, *values, *np.zeros((3, len(origin)), dtype=bool)])
+
+    @property
+    def scarce(self) -> np.ndarray:
+        return self.mc_variance > _SCARCE_VARIANCE
+
+    @property
+    def dire(self) -> np.ndarray:
+        return (self.mc_variance > _DIRE_VARIANCE) | self.out_of_reach
+
+    @classmethod
+    def joined(cls, parts: list["Scores"]) -> "Scores":
+        return cls._make(np.concatenate(column) for column in zip(*parts, strict=True))
 
 
 class Batch:
@@ -49,14 +64,25 @@ class Batch:
     def weights(self, row: int) -> np.ndarray:
         return self.weighted.weights[row] / self._totals[0, row]
 
-    def influence(self, count: int) -> np.ndarray:
-        """Each draw's influence on the sum of the first ``count`` scores."""
+    def log_evidence(self, count: int) -> np.ndarray:
+        """The log of the mean ratio at the first ``count`` origins."""
+        log_ratios = self.weighted.log_ratios[:count]
+        return log_ratios.max(axis=1) + np.log(self._totals[0, :count] / log_ratios.shape[1])
+
+    def halved(self, count: int) -> np.ndarray:
+        """Whether each origin's block more than halves the effective sample size."""
+        remaining = effective_size(self.weighted.joint[:count]) * self.posterior.r_eff
+        return remaining < self.scores.ess[:count] / 2
+
+    def influence(self, count: int, without: np.ndarray) -> np.ndarray:
+        """Each draw's influence on the sum of the first ``count`` scores, less those rows'."""
         shares = np.isfinite(self.scores.elpd[:count]) / self._totals[:, :count]
+        shares[:, without] = 0
         return shares[1] @ self.weighted.joint[:count] - shares[0] @ self.weighted.weights[:count]
 
     def first_scores(self, count: int) -> Scores:
         scores = Scores(*(values[:count] for values in self.scores))
-        rows = np.flatnonzero((scores.mc_variance > 0.02) & np.isfinite(scores.elpd))
+        rows = np.flatnonzero(scores.scarce & np.isfinite(scores.elpd))
         if len(rows):
             joint = self.weighted.joint[rows]
             length = tail_length(joint.shape[1], self.posterior.r_eff)

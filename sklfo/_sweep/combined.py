@@ -37,14 +37,16 @@ def _rescore(
     origins = np.concatenate([batch.origin for batch in stretch.batches])
 
     def replaced_from(proposal: Proposal, log_ratio: np.ndarray | float) -> Tally | None:
-        tally = Tally(plan, seed, proposal.count_draws(), Progress())
+        tally = Tally(plan, seed, proposal.count_draws(), Progress(), forward.mover)
         if len(walk(origins, Ratios(proposal, plan, log_ratio=log_ratio), tally)):
             return None
         stretch.batches, stretch.metrics = tally.stretch.batches, tally.stretch.metrics
+        stretch.parameters = tally.stretch.parameters
         return tally
 
     if pooled is not None and (both := replaced_from(pooled, pooled.log_ratio)):
-        return pooled.split_influence(both.influence)
-    if plan.metrics.functions:  # forward's scores stand, but they lack the metrics
+        own, passed_on = pooled.split_influence(both.influence)
+        return [own + both.moved_influence, passed_on]
+    if plan.metrics.functions or plan.track_parameters:  # forward's scores stand, but lack these
         replaced_from(earlier, 0.0)
-    return [forward.influence, np.zeros(1)]
+    return [forward.total_influence, np.zeros(1)]

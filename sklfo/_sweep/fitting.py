@@ -16,6 +16,11 @@ from sklfo._runtime.cache import cached
 from sklfo._runtime.capture import recorded_warnings
 from sklfo._sweep.plan import Plan
 
+_TRANSFORMED_UNITS = (
+    "Tracked parameters are in the units of the transformed data, so they jump at a refit if a "
+    "transform is learned from the training rows."
+)
+
 
 @dataclass
 class FitRecord:
@@ -28,6 +33,7 @@ class FitRecord:
     n_draws: int = 0
     misses_gaps: bool = False
     notes: tuple[str, ...] = ()
+    movable: bool = False
 
 
 Fit = tuple[Posterior, FitRecord]
@@ -61,13 +67,19 @@ class Fitter:
                 error.origin = origin
                 raise error from cause
 
-        return self.adopt(*cached(self.memory, (estimator, X, y), compute), origin, reach)
+        fit = self.adopt(*cached(self.memory, (estimator, X, y), compute), origin, reach)
+        fit[0].has_unseen_training = False
+        return fit
 
     def adopt(
         self, model: Unwrapped, draws: Any, warnings: list[str], origin: int, reach: int
     ) -> Fit:
         first = self.plan.window_start(origin)
         posterior = Posterior(model, draws, self.series, first, origin, reach)
+        posterior.has_unseen_training = origin == 0
         declared = posterior.capabilities
         record = FitRecord(origin, warnings, declared.model_form_, notes=tuple(declared.notes_))
+        record.movable = declared.movable
+        if self.plan.track_parameters and (model.feature_transformers or model.target_transformers):
+            record.notes += (_TRANSFORMED_UNITS,)
         return posterior, record

@@ -7,10 +7,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from sklfo._estimator.seeding import FORECAST
+from sklfo._input.series import TimeSeries
 from sklfo._numerics.forecast import WeightedForecast
 from sklfo._runtime.seeds import derive
+from sklfo._sweep.metrics import asks_for_training
 from sklfo._sweep.plan import Plan
 from sklfo._sweep.pooled import Proposal
+from sklfo._sweep.scales import naive_scale, training_values
 
 
 @dataclass
@@ -73,21 +76,44 @@ def _measure_draws(
     for level, values in zip(metrics.quantiles, forecast.quantiles(metrics.quantiles), strict=True):
         found.table[f"q{level:g}"] = values
     for name in metrics.from_draws:
-        function = metrics.functions[name]
-        if function is None:
-            values = getattr(forecast, name)()
-        else:
-            values = _call_metric(name, function, forecast, found.origin)
-        found.totals[name] = float(values.sum())
+        values, total = _score(name, forecast, target, series, found.origin, plan)
+        found.totals[name] = float(values.sum() if total is None else total)
         if values.ndim == 0 and len(row) > 1:  # one number for the block has no leads
             values = np.full(len(row), np.nan)
         found.table[name] = values.reshape(len(row))
         found.by_lead[name] = np.bincount(leads, found.table[name], minlength=plan.horizon)
 
 
-def _call_metric(name: str, function: Any, forecast: WeightedForecast, origin: int) -> np.ndarray:
+def _score(
+    name: str,
+    forecast: WeightedForecast,
+    targets: np.ndarray,
+    series: TimeSeries,
+    origin: int,
+    plan: Plan,
+) -> tuple[np.ndarray, float | None]:
+    """A metric for each value or for the block, and the block's own if it is not their sum."""
+    function = plan.metrics.functions[name]
+    if function is not None:
+        asked = {}
+        if asks_for_training(function):
+            asked["y_train"] = training_values(series, plan.window_start(origin), origin)
+        return _call_metric(name, function, asked, forecast, origin), None
+    if name == "mase":
+        return forecast.absolute_error() / naive_scale(series, plan, origin, 1)[targets], None
+    if name == "rmsse":
+        squares = forecast.squared_error() / naive_scale(series, plan, origin, 2)[targets]
+        return np.sqrt(squares), np.sqrt(squares.mean())
+    if name == "wis":
+        return forecast.wis(plan.metrics.quantiles), None
+    return getattr(forecast, name)(), None
+
+
+def _call_metric(
+    name: str, function: Any, asked: dict[str, np.ndarray], forecast: WeightedForecast, origin: int
+) -> np.ndarray:
     arguments = (forecast.observed.copy(), forecast.draws.copy(), forecast.weights.copy())
-    values = np.asarray(function(*arguments), dtype=np.float64)
+    values = np.asarray(function(*arguments, **asked), dtype=np.float64)
     if values.shape not in ((), forecast.observed.shape):
         raise ValueError(
             f"The metric {name!r} returned shape {values.shape}. It must return one number, or one "
@@ -95,4 +121,9 @@ def _call_metric(name: str, function: Any, forecast: WeightedForecast, origin: i
         )
     if np.isnan(values).any():
         raise ValueError(f"The metric {name!r} returned NaN at origin {origin}.")
+    if np.isinf(values).any() and asked:
+        raise ValueError(
+            f"The metric {name!r} returned infinity at origin {origin}. Check whether the scale "
+            "that it takes from y_train is zero there."
+        )
     return values

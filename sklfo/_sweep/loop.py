@@ -53,5 +53,5 @@ def _fit_when_needed(fitter: Fitter, found: Sweep, fit: Fit | None, progress: Pr
     if plan.method == "combined":
         found.mc_variance = rescore_with_both_fits(stretches, plan, fitter.seed)
     else:
-        for posterior, tally in stretches:
-            found.mc_variance += float(tally.influence @ tally.influence) / posterior.r_eff
+        for _, tally in stretches:
+            found.mc_variance += tally.squared_error

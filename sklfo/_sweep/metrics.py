@@ -1,24 +1,27 @@
 """Which metrics there are, and reading a user's choice of them."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 from sklfo._checks import check_integer
-from sklfo._estimator.capabilities import takes_keywords
 
 SCALED_METRICS = ("mase", "rmsse")
+# A user's function may have one of these names, and then takes its place.
+YIELDING = (*SCALED_METRICS, "wis", "energy")
 DENSITY_METRICS = ("elpd_simulated", "elpd_marginal")
-LOSSES = ("rmse", "squared_error", "absolute_error", "crps", "interval_width")
+LOSSES = ("rmse", "squared_error", "absolute_error", "crps", "interval_width", *YIELDING)
 CALIBRATION_METRICS = ("coverage", "pit")
 BUILT_IN = ("elpd", *DENSITY_METRICS, *LOSSES, *CALIBRATION_METRICS)
 DEFAULT_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 _COLUMNS = (
-    *("time", "pareto_k", "ess", "refit", "moment_matched"),
+    *("time", "pareto_k", "ess", "refit", "moment_matched", "tempered"),
     *("series", "origin", "lead", "target", "observed", "mean"),
 )
+_TAKEN = {*BUILT_IN, *_COLUMNS} - set(YIELDING)
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Metrics:
         return [
             name
             for name, function in self.functions.items()
-            if (name in SCALED_METRICS if function is None else takes_keywords(function, "y_train"))
+            if (name in SCALED_METRICS if function is None else asks_for_training(function))
         ]
 
     @property
@@ -49,6 +52,17 @@ class Metrics:
         if function is None:
             return -1 if name in LOSSES else 1
         return 1 if getattr(function, "greater_is_better", False) else -1
+
+
+def asks_for_training(function: Callable[..., Any]) -> bool:
+    """Whether it has a parameter ``y_train`` that the user has not given a value."""
+    try:
+        parameter = inspect.signature(function).parameters.get("y_train")
+    except (TypeError, ValueError):
+        return False
+    return parameter is not None and (
+        parameter.default is None or parameter.default is parameter.empty
+    )
 
 
 def metric_name(metric: Any) -> str:
@@ -77,7 +91,7 @@ def read_metrics(
                 f"Unknown metric {metric!r}. Use a callable or, under its own name, one of "
                 f"{', '.join(BUILT_IN)}."
             )
-        if callable(metric) and name in (*functions, *BUILT_IN, *_COLUMNS):
+        if (callable(metric) and name in (*functions, *_TAKEN)) or functions.get(name):
             raise ValueError(
                 f"The metric name {name!r} is taken. Name your own with a dict: "
                 f"{{'name': function}}."
@@ -86,6 +100,8 @@ def read_metrics(
             functions[name] = metric if callable(metric) else None
 
     levels = tuple(quantiles)
+    if not levels and functions.get("wis", "absent") is None:
+        raise ValueError("The metric 'wis' scores the quantiles, so quantiles cannot be empty.")
     for argument, values in [("interval", [interval]), ("quantiles", levels)]:
         for value in values:
             if not isinstance(value, Real) or not 0 < float(value) < 1:

@@ -47,10 +47,11 @@ class Plan:
         return self.window_start(last) > 0
 
     @property
-    def hides_steps(self) -> bool:
-        return self.gap > 0 or (self.horizon > 1 and "elpd_marginal" in self.metrics.functions)
+    def chains(self) -> bool:
+        """Whether an origin's training steps and its block are a later origin's training steps."""
+        step = int(self.origins[1] - self.origins[0]) if len(self.origins) > 1 else self.horizon
+        return not (self.gap or self.window_start(self.reach) or self.horizon % step)
 
     @property
-    def looks_past_lead_one(self) -> bool:
-        """Whether any forecast must do without the values of steps after its origin."""
-        return self.gap > 0 or (self.horizon > 1 and bool(self.metrics.functions))
+    def hides_steps(self) -> bool:
+        return self.gap > 0 or (self.horizon > 1 and "elpd_marginal" in self.metrics.functions)

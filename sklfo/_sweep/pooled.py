@@ -41,6 +41,11 @@ class Pooled:
     def count_draws(self) -> int:
         return len(self._log_odds)
 
+    def parameters(self) -> dict[str, np.ndarray]:
+        """Those that both fits have."""
+        earlier, later = (part.parameters() for part in self._parts)
+        return {name: np.append(earlier[name], later[name]) for name in earlier if name in later}
+
     def steps(self, start: int, stop: int) -> np.ndarray:
         return np.hstack([part.steps(start, stop) for part in self._parts])
 

@@ -25,7 +25,7 @@ class Ratios:
     ) -> None:
         self._posterior, self._plan, self._mover = posterior, plan, mover
         self._anchor, self._log_ratio = posterior.origin, log_ratio
-        self._n_passed, self._moved_at = 0, -1
+        self._n_passed, self._moved_at, self._blind_at = 0, -1, -1
         n_draws = posterior.count_draws()
         self._span = min(
             256, _VALUES_PER_BATCH // n_draws, steps_per_call(posterior.series, n_draws)
@@ -45,6 +45,11 @@ class Ratios:
             batch.scores.moment_matched[:] = origins == self._moved_at
             wanted = self._mover.wants(origins, batch.scores.pareto_k, batch.scores.ess)
             batch.halts = batch.failed | wanted
+            n_sound = batch.count_sound()
+            blind = self._mover.first_blind(origins[:n_sound], batch.log_evidence(n_sound))
+            if blind is not None and origins[blind] != posterior.origin:
+                batch.halts[blind] = batch.failed[blind] = True
+                self._blind_at = int(origins[blind])
         return batch
 
     def advance(self, batch: Batch, count: int) -> None:
@@ -52,15 +57,17 @@ class Ratios:
         if count:
             self._n_passed += count
             self._anchor = int(batch.origins[count - 1])
-            self._log_ratio = _levelled(batch.weighted.log_ratios[count - 1])
+            log_ratio = batch.weighted.log_ratios[count - 1]
+            # Under moves their level matters: it is the evidence.
+            self._log_ratio = log_ratio.copy() if self._mover else _levelled(log_ratio)
 
     def rescue(self, batch: Batch, row: int) -> bool:
         """Try moving the draws to the origin that halted a batch. Whether they can go on."""
         origin = int(batch.origins[row])
-        if self._mover and origin != self._moved_at:
-            moved = self._mover.move(origin, batch.weighted.log_ratios[row], batch.scores.ess[row])
+        if self._mover and origin not in (self._moved_at, self._blind_at):
+            moved = self._mover.move(origin)
             if moved:
-                self._posterior, self._log_ratio = moved[0], _levelled(moved[1])
+                self._posterior, self._log_ratio = moved.posterior, moved.log_ratios
                 self._anchor = self._moved_at = origin
                 return True
         return not batch.failed[row]

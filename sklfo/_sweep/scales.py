@@ -7,15 +7,21 @@ from sklfo._sweep.metrics import SCALED_METRICS
 from sklfo._sweep.plan import Plan
 
 
-def naive_errors(series: TimeSeries, start: int, stop: int, period: int) -> np.ndarray:
-    """Each value of steps ``start`` to ``stop`` minus the one a period before, by target.
-
-    Both must lie within those steps. A pair with a missing value gives NaN.
-    """
+def training_values(series: TimeSeries, start: int, stop: int) -> np.ndarray:
+    """A copy of y on these steps. If steps are rows, one that was dropped is back as NaN."""
     values = series.values[series.rows(start, stop)]
-    by_step = np.full((stop - start, int(np.prod(values.shape[1:]))), np.nan)
-    by_step[np.diff(series.bounds[start : stop + 1]) > 0] = values.reshape(-1, by_step.shape[1])
-    return by_step[period:] - by_step[:-period]
+    if series.most_rows_per_step > 1:
+        return values.copy()
+    by_step = np.full((stop - start, *values.shape[1:]), np.nan)
+    by_step[np.diff(series.bounds[start : stop + 1]) > 0] = values
+    return by_step
+
+
+def naive_errors(series: TimeSeries, start: int, stop: int, period: int) -> np.ndarray:
+    """Each value of these steps minus the one a period before, by target. NaN if one is missing."""
+    values = training_values(series, start, stop)
+    values = values[:, None] if values.ndim == 1 else values
+    return values[period:] - values[:-period]
 
 
 def naive_scale(series: TimeSeries, plan: Plan, origin: int, power: int) -> np.ndarray:
@@ -32,7 +38,7 @@ def require_scales(series: TimeSeries, plan: Plan) -> None:
     if series.most_rows_per_step > 1:
         raise ValueError(
             f"The metric {names[0]!r} needs one row per time step, to know each value's "
-            "predecessor. Give the rows of a step as columns of y, or score them apart with series=."
+            "predecessor. Give the rows of a step as columns of y, or part them with series=."
         )
     period = plan.metrics.seasonal_period
     errors = naive_errors(series, 0, series.n_steps, period)
@@ -50,6 +56,6 @@ def require_scales(series: TimeSeries, plan: Plan) -> None:
             size = "min_train_size and max_train_size" if plan.window else "min_train_size"
             raise ValueError(
                 f"The metric {names[0]!r} has no scale at {len(lacking)} origin(s), up to "
-                f"{series.describe_step(int(lacking[-1]))}: the training rows {fault}, so the naive "
-                f"error is zero or unknown. Raise {size}, or use 'absolute_error'."
+                f"{series.describe_step(int(lacking[-1]))}: the training rows {fault}, so the "
+                f"naive error is zero or unknown. Raise {size}, or use 'absolute_error'."
             )

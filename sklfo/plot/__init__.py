@@ -3,6 +3,7 @@
 from sklfo.plot._diagnostics import plot_exact_vs_approximate, plot_folds, plot_pareto_k
 from sklfo.plot._forecasts import plot_calibration, plot_forecasts
 from sklfo.plot._models import plot_comparison, plot_cumulative_difference
+from sklfo.plot._parameters import plot_parameters
 
 __all__ = [
     "plot_calibration",
@@ -11,5 +12,6 @@ __all__ = [
     "plot_exact_vs_approximate",
     "plot_folds",
     "plot_forecasts",
+    "plot_parameters",
     "plot_pareto_k",
 ]

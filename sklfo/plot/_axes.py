@@ -1,5 +1,6 @@
 """What the plots share: axes, times and users' text."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +26,23 @@ def literal(text: Any) -> str:
 
 
 def legend_above(ax: "Axes") -> None:
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderaxespad=0)
+
+
+def draw_bands(ax: "Axes", time: np.ndarray, table: pd.DataFrame) -> None:
+    """A band for each symmetric pair of quantiles, from columns such as ``q0.05``."""
+    levels = {float(name[1:]): name for name in table}
+    pairs = [
+        (low, high)
+        for low in sorted(levels)
+        for high in levels
+        if low < 0.5 and math.isclose(low + high, 1)
+    ]
+    for depth, (low, high) in enumerate(pairs):
+        bounds, alpha = (table[levels[low]], table[levels[high]]), min(0.18 + 0.12 * depth, 0.6)
+        ax.fill_between(
+            time, *bounds, color="C0", alpha=alpha, linewidth=0, label=f"{high - low:.0%}"
+        )
 
 
 def time_values(ax: "Axes", labels: Any) -> np.ndarray:

@@ -33,7 +33,11 @@ def plot_pareto_k(result: LFOResult, *, series: Any = None, ax: "Axes | None" = 
     ax.plot(time[~refit & ~off_scale], k[~refit & ~off_scale], ".", color="C0", label="reweighted")
     ax.plot(time[refit & ~off_scale], k[refit & ~off_scale], "o", color="C3")
     ax.plot(time[off_scale], np.full(off_scale.sum(), 2), "^", color="C3")
-    marks = [("refit", "fit", "C3"), ("moment_matched", "draws moved", "C2")]
+    marks = [
+        ("refit", "fit", "C3"),
+        ("moment_matched", "draws moved", "C2"),
+        ("tempered", "tempered", "C1"),
+    ]
     for column, label, color in marks:
         if column in table and table[column].any():
             chosen = time[table[column].to_numpy()]

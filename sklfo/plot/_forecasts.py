@@ -1,6 +1,5 @@
 """Plots of the forecasts themselves."""
 
-import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,7 +7,14 @@ import pandas as pd
 from scipy.stats import binom
 
 from sklfo._results.result import LFOResult
-from sklfo.plot._axes import axes_or_new, legend_above, one_series, time_values, title_series
+from sklfo.plot._axes import (
+    axes_or_new,
+    draw_bands,
+    legend_above,
+    one_series,
+    time_values,
+    title_series,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,18 +43,7 @@ def plot_forecasts(
     ax = axes_or_new(ax)
     time = time_values(ax, table["time"])
     columns = [name for name in table if name not in result.totals and name.startswith("q")]
-    levels = {float(name[1:]): name for name in columns}
-    pairs = [
-        (low, high)
-        for low in sorted(levels)
-        for high in levels
-        if low < 0.5 and math.isclose(low + high, 1)
-    ]
-    for depth, (low, high) in enumerate(pairs):
-        bounds, alpha = (table[levels[low]], table[levels[high]]), min(0.18 + 0.12 * depth, 0.6)
-        ax.fill_between(
-            time, *bounds, color="C0", alpha=alpha, linewidth=0, label=f"{high - low:.0%}"
-        )
+    draw_bands(ax, time, table[columns])
     ax.plot(time, table["mean"], color="C0", label=f"mean at lead {table['lead'].iloc[0]}")
     ax.plot(time, table["observed"], ".", color="black", markersize=4, label="observed")
     title_series(ax, series)

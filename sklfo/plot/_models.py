@@ -52,10 +52,11 @@ def plot_cumulative_difference(
 def plot_comparison(
     comparison: pd.DataFrame | Mapping[Any, LFOResult], *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Each model's ELPD minus the best one, from :func:`sklfo.compare` or from its argument."""
+    """Each model's score minus the reference's, from :func:`sklfo.compare` or from its argument."""
     table = comparison if isinstance(comparison, pd.DataFrame) else compare(comparison)
     ax, rows = axes_or_new(ax, (7, 1.5 + 0.35 * len(table))), np.arange(len(table))
-    difference, error = table["elpd_diff"].to_numpy(), table["se_diff"].to_numpy()
+    column = next(name for name in table if name.endswith("_diff") and name != "se_diff")
+    difference, error = table[column].to_numpy(), table["se_diff"].to_numpy()
     for multiple, width in [(1, 3.5), (2, 1.2)]:
         bounds = difference - multiple * error, difference + multiple * error
         ax.hlines(rows, *bounds, color="C0", linewidth=width, label=f"{multiple} SE")
@@ -63,6 +64,11 @@ def plot_comparison(
     ax.axvline(0, color="0.3", linestyle="--", linewidth=0.8)
     ax.set_yticks(rows, [literal(name) for name in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
-    ax.set_xlabel("ELPD minus the best model's")
+    metric = "ELPD" if column == "elpd_diff" else column.removesuffix("_diff")
+    zeros = table.index[(difference == 0) & (error == 0)]
+    named = len(zeros) and zeros[0] != table.index[0]
+    ax.set_xlabel(
+        literal(f"{metric} minus " + (f"that of {zeros[0]}" if named else "the best model's"))
+    )
     legend_above(ax)
     return ax

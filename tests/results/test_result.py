@@ -31,7 +31,15 @@ def test_prints_and_pickles(result):
         assert f"{result.elpd:.2f}" in text and f"{result.se:.2f}" in text and "worst k" in text
     restored = pickle.loads(pickle.dumps(result))
     assert str(restored) == str(result) and restored.forecasts.equals(result.forecasts)
-    assert result.pointwise.columns.tolist() == ["time", "elpd", "pareto_k", "ess", "refit", "crps"]
+    assert result.pointwise.columns.tolist() == [
+        "time",
+        "elpd",
+        "pareto_k",
+        "ess",
+        "refit",
+        "tempered",
+        "crps",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,8 @@ METHODS = ["forward", "exact", "backward", "combined"]
 class SeededBySize(ConjugateRegression):
     """Takes no seed from the driver, so that the slow sweep can make the same fits."""
 
+    log_prior = None  # the paper's algorithm has no tempering
+
     def fit(self, X, y):
         self.random_state = 1
         return super().fit(X, y)

@@ -1,0 +1,70 @@
+"""Any metric as a number for each origin of which more is better."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklfo._checks import check_choice, listed
+from sklfo._results.result import LFOResult
+
+_SETTINGS = {
+    "coverage": "interval",
+    "interval_width": "interval",
+    "wis": "quantiles",
+    "mase": "seasonal_period",
+    "rmsse": "seasonal_period",
+}
+
+
+def merits_of(
+    results: Mapping[Any, LFOResult], metric: str, greater_is_better: bool | None
+) -> dict[Any, pd.Series]:
+    check_choice(greater_is_better, "greater_is_better", (None, True, False))
+    for name, result in results.items():
+        if not isinstance(metric, str) or metric not in result.totals:
+            raise ValueError(
+                f"{name!r} has no metric named {metric!r}, only {listed(list(result.totals))}. "
+                "Name one of those, or run cross_validate_lfo again with it in metrics=."
+            )
+    if setting := _SETTINGS.get(metric):
+        values = {getattr(result, setting) for result in results.values()} - {None}
+        if len(values) > 1:
+            raise ValueError(
+                f"The results' {metric} cannot be compared: they differ in {setting} "
+                f"({listed(sorted(values))}). Use one for all models."
+            )
+    if metric in ("coverage", "pit") and greater_is_better is None:
+        return {name: _closeness(result, metric) for name, result in results.items()}
+    sign = _sign(results, metric, greater_is_better)
+    return {name: sign * result.pointwise[metric] for name, result in results.items()}
+
+
+def _sign(results: Mapping[Any, LFOResult], metric: str, greater_is_better: bool | None) -> int:
+    if metric == "elpd":
+        if greater_is_better is False:
+            raise ValueError("A greater ELPD is better. Leave out greater_is_better=False.")
+        return 1
+    if greater_is_better is not None:
+        return 1 if greater_is_better else -1
+    signs = {result._signs[metric] for result in results.values() if metric in result._signs}
+    if len(signs) != 1:
+        raise ValueError(
+            f"The results do not settle whether more {metric} is better. Pass greater_is_better=."
+        )
+    return signs.pop()
+
+
+def _closeness(result: LFOResult, metric: str) -> pd.Series:
+    """Values whose sum is minus the distance between the total and a calibrated one."""
+    ideal = 0.5 if metric == "pit" else result.interval
+    if ideal is None:
+        raise ValueError(
+            "A stored result lacks the nominal level of its coverage. Run it again, or rank by the "
+            "coverage itself with greater_is_better=True."
+        )
+    assert result.forecasts is not None
+    counts = result.forecasts.groupby(list(result.pointwise.index.names), sort=False).size()
+    excess = result.pointwise[metric] - ideal * counts.reindex(result.pointwise.index)
+    return -np.copysign(1, excess.sum()) * excess

@@ -1,0 +1,132 @@
+"""What a result prints, as text and in a notebook."""
+
+import html
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Protocol
+
+import pandas as pd
+
+from sklfo._checks import listed
+
+_MAX_SKIPPED = 5
+
+
+class Printable(Protocol):
+    """A result. Naming its class here would make the imports a cycle."""
+
+    def __getattribute__(self, name: str) -> Any: ...
+
+
+def as_text(result: Printable) -> str:
+    rows = list(_rows(result))
+    width = max(len(label) for label, _ in rows)
+    return "\n".join([_title(result), *(f"  {label:<{width}}  {text}" for label, text in rows)])
+
+
+def as_html(result: Printable) -> str:
+    """It sets no colours, so that it suits light and dark themes alike."""
+    left = "text-align: left; vertical-align: top"
+    rows = "".join(
+        f'<tr><th style="{left}; white-space: nowrap">{html.escape(label)}</th>'
+        f'<td style="{left}; max-width: 50em; white-space: normal">{html.escape(text)}</td></tr>'
+        for label, text in _rows(result)
+    )
+    title = f'<tr><th colspan="2" style="{left}">{html.escape(_title(result))}</th></tr>'
+    # These classes keep MathJax from reading dollar signs in names as mathematics.
+    return (
+        f'<table class="tex2jax_ignore mathjax_ignore"><thead>{title}</thead>'
+        f"<tbody>{rows}</tbody></table>"
+    )
+
+
+def metric_mean(result: Printable, name: str) -> tuple[float, str]:
+    """A metric's mean, and over what: values, unless it is no sum over each block's values."""
+    for table, unit in [(result.forecasts, "value"), (result.leadwise, "step")]:
+        if table is not None and name in table and table[name].notna().any():
+            additive = math.isclose(table[name].sum(), result.totals[name], rel_tol=1e-9)
+            if additive and (unit == "step" or table[name].notna().all()):
+                return float(table[name].mean()), unit
+    return float(result.pointwise[name].mean()), "origin"
+
+
+def _title(result: Printable) -> str:
+    if result.method == "loo":
+        return "Leave-one-out cross-validation (PSIS)"
+    method = "exact" if result.method == "exact" else f"{result.method} PSIS"
+    gap = f", gap {result.gap}" if result.gap else ""
+    return f"Leave-future-out cross-validation ({method}, horizon {result.horizon}{gap})"
+
+
+def _rows(result: Printable) -> Iterator[tuple[str, str]]:
+    yield "ELPD", f"{result.elpd:.2f}"
+    yield "SE", f"{result.se:.2f}"
+    if result._rests_on_few_draws:
+        yield "MCSE", "unknown: some scores rest on a few draws"
+    else:
+        yield "MCSE", f"{result.mcse:.{3 if result.mcse < 0.01 else 2}f}"
+    for name in list(result.totals)[1:]:
+        yield str(name), _metric(result, name)
+    if result.by_series is not None:
+        yield "series", f"{len(result.by_series)} ({listed(list(result.by_series))})"
+    yield from _skipped(result.skipped)
+    yield from _sweep(result)
+    if result.audit is not None and len(result.audit):
+        largest = result.audit["difference"].abs().max()
+        yield "audit", f"{len(result.audit)} exact fits, largest difference {largest:.3f}"
+    if result.method == "backward":
+        yield "note", "backward PSIS runs high, by more than the MCSE"
+    yield from (("note", note) for note in result.notes)
+    if not result.reliable:
+        yield "reliable", "no"
+    yield from (("warning", message) for message in result.warnings)
+
+
+def _metric(result: Printable, name: str) -> str:
+    mean, unit = metric_mean(result, name)
+    interval = "" if result.interval is None else f"{100 * result.interval:g}%"
+    if name == "coverage":
+        return f"{mean:.1%} of values" + (interval and f" (nominal {interval})")
+    if name == "pit":
+        spread = result.forecasts["pit"].std()
+        return f"mean {mean:.2f}, sd {spread:.2f} (0.50 and 0.29 if calibrated)"
+    text = f"{mean:,.0f}" if 1e3 <= abs(mean) < 1e12 else f"{mean:.4g}"
+    if name == "interval_width" and interval:
+        return f"{text} per {unit} ({interval} interval)"
+    if name in ("elpd_simulated", "elpd_marginal"):
+        return f"{result.totals[name]:.2f} in total, {text} per {unit}"
+    return f"{text} per {unit}"
+
+
+def _skipped(reasons: Mapping[Any, str]) -> Iterator[tuple[str, str]]:
+    names = list(reasons)
+    yield from (("skipped", f"{name}: {reasons[name]}") for name in names[:_MAX_SKIPPED])
+    if len(names) > _MAX_SKIPPED:
+        yield "skipped", f"and {len(names) - _MAX_SKIPPED} more, in result.skipped"
+
+
+def _sweep(result: Printable) -> Iterator[tuple[str, str]]:
+    table, single = result.pointwise, result.by_series is None
+    names = _origin_names(table, result.gap) if single else {}
+
+    def at(origins: Sequence[Any]) -> str:
+        return f" (at {listed([names.get(i, 'the end') for i in origins])})" if single else ""
+
+    span = f", from {names[table.index[0]]} to {names[table.index[-1]]}" if len(names) > 1 else ""
+    unscored = f" ({result.n_unscored} unscored: y is missing)" if result.n_unscored else ""
+    yield "origins", f"{len(table)}{span}{unscored}"
+    yield "fits", f"{result.n_fits}{'' if result.method == 'exact' else at(result.fit_origins)}"
+    if not math.isnan(result.worst_k):
+        yield "worst k", f"{result.worst_k:.2f} (threshold {result.k_threshold:g})"
+    if "moment_matched" in table:
+        yield "moves", f"{table['moment_matched'].sum()} by moment matching"
+    if "tempered" in table and table["tempered"].any():
+        yield "tempered", f"{table['tempered'].sum()}{at(table.index[table['tempered']])}"
+
+
+def _origin_names(table: pd.DataFrame, gap: int) -> dict[int, str]:
+    """Each origin by the time that it predicts first, or by its number if there is no clock."""
+    times = pd.Index(table["time"])
+    if times.dtype.kind in "iu" and (times == table.index + gap).all():
+        times = table.index
+    return dict(zip(table.index, times.astype(str), strict=True))
