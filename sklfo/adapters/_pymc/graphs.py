@@ -53,7 +53,7 @@ class ModelGraphs:
         self.copies: dict[Variable, Variable] = {}
         self.inputs: dict[str, Variable] = {}
         for value in model.value_vars:
-            plain = pt.tensor(value.name, dtype=value.type.dtype, shape=value.type.shape)
+            plain = pt.TensorType(value.type.dtype, value.type.shape)(value.name)
             self.inputs[value.name], self.copies[value] = plain, _like(value, plain)
 
         free, observed = model.free_RVs, model.observed_RVs

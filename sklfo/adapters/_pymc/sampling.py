@@ -17,6 +17,10 @@ from sklfo.adapters._pymc.traversal import copied, leaves
 
 #: Arguments of ``pm.sample`` that nutpie can be given directly.
 _FOR_NUTPIE = {"cores", "nuts", "nuts_sampler", "nuts_sampler_kwargs", "target_accept"}
+_ABOUT_SPEED = (
+    "(?s).*(could not link to a BLAS|will use object mode|Cannot cache compiled|"
+    "faster on contiguous arrays|not enough devices)"
+)
 
 
 class _Twin(pm.Model):
@@ -64,11 +68,9 @@ class Sampler:
         if "initvals" in options:
             options["initvals"] = self._renamed(options["initvals"])
         self._window.set_value(np.array([rows.start, rows.stop]))
-        # Overflow during tuning, a slow BLAS and the samplers' ways say nothing about the draws.
+        # Overflow during tuning says nothing about the draws, and nor do hints about speed.
         with outside_any_model(), warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-            warnings.filterwarnings("ignore", "Numba will use object mode|Cannot cache compiled")
-            warnings.filterwarnings("ignore", "There are not enough devices")
+            warnings.filterwarnings("ignore", _ABOUT_SPEED)
             trace = self._by_nutpie(options, sampling, seed)
             if trace is None:
                 trace = self._by_pymc(options, sampling, seed)
