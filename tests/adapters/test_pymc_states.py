@@ -103,7 +103,9 @@ def with_lag(y):
 
 def vector_walk(y):
     first = pm.MvNormal.dist(np.zeros(2), SHOCKS)
-    state = pm.MvGaussianRandomWalk("x", np.zeros(2), cov=SHOCKS, init_dist=first, shape=(len(y), 2))
+    state = pm.MvGaussianRandomWalk(
+        "x", np.zeros(2), cov=SHOCKS, init_dist=first, shape=(len(y), 2)
+    )
     pm.Normal("y", state @ np.array([1.0, 2]), observed=y)
 
 
@@ -140,7 +142,9 @@ GAUSSIAN = [
 
 
 @pytest.mark.filterwarnings("ignore:.*PSIS saves little")
-@pytest.mark.parametrize(("model", "covariance", "note"), GAUSSIAN, ids=[g[0].__name__ for g in GAUSSIAN])
+@pytest.mark.parametrize(
+    ("model", "covariance", "note"), GAUSSIAN, ids=[g[0].__name__ for g in GAUSSIAN]
+)
 def test_scores_and_forecasts(model, covariance, note):
     y = np.linalg.cholesky(covariance) @ noise(N)
     result = score(small(model), None, y, horizon=3, metrics="crps")
