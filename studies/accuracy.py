@@ -1,40 +1,41 @@
 """PSIS against the closed form, on quadratic-trend series of 200 rows with first origin 25."""
 
+import argparse
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
-import pandas as pd
+from errors import summarise
 
-from sklfo import LeaveFutureOut, cross_validate_lfo
+from sklfo import LeaveFutureOut, LFOResult, LFOWarning, cross_validate_lfo
 from sklfo.datasets import make_paper_series
-from sklfo.models import ConjugateRegression
+from sklfo.models import ConjugateRegression, InverseGamma, Normal
 
-N_SERIES, FIRST = 400, 25
-MODES = {
+FIRST = 25
+MODES: dict[str, dict[str, Any]] = {
     "forward": {},
     "combined": {"method": "combined"},
     "moment matching": {"moment_match": True},
     "backward, threshold 0.6": {"method": "backward", "k_threshold": 0.6},
 }
-
-rows = []
-for seed in range(N_SERIES):
-    time, y = make_paper_series("quadratic", random_state=seed)
-    X, formula = np.hstack([time, time**2]), ConjugateRegression(n_draws=1)
-    exact = sum(
-        formula.fit(X[:i], y[:i]).log_predictive_density(X[[i]], y[[i]])[0]
-        for i in range(FIRST, len(y))
-    )
-    for mode, options in MODES.items():
-        result = cross_validate_lfo(
-            ConjugateRegression(), X, y, cv=LeaveFutureOut(FIRST), random_state=seed, **options
-        )
-        rows.append((mode, result.elpd - exact, result.mcse, result.n_fits))
-
-runs = pd.DataFrame(rows, columns=["mode", "error", "mcse", "fits"]).groupby("mode", sort=False)
-table = runs.agg(
-    rms_error=("error", lambda errors: np.sqrt(np.mean(errors**2))),
-    mean_error=("error", "mean"),
-    its_se=("error", "sem"),
-    mcse=("mcse", "mean"),
-    fits=("fits", "mean"),
+MODEL = ConjugateRegression(
+    intercept_prior=Normal(0, 50), coef_prior=Normal(0, 50), variance_prior=InverseGamma(1, 1)
 )
-print(table.round(3).to_string())
+
+
+def runs(n_series: int) -> Iterator[tuple[str, LFOResult, np.ndarray]]:
+    cv = LeaveFutureOut(FIRST)
+    for seed in range(n_series):
+        time, y = make_paper_series("quadratic", random_state=seed)
+        X = np.hstack([time, time**2])
+        exact = MODEL.fit(X[:FIRST], y[:FIRST]).log_predictive_density(X[FIRST:], y[FIRST:])
+        for mode, options in MODES.items():
+            yield mode, cross_validate_lfo(MODEL, X, y, cv=cv, random_state=seed, **options), exact
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--series", type=int, default=100)
+    warnings.simplefilter("ignore", LFOWarning)
+    print(summarise(runs(parser.parse_args().series)).round(3).to_string())
