@@ -17,11 +17,11 @@ from sklfo._input.tables import as_features, stack_rows, take_rows
 from sklfo._runtime.capture import recorded_warnings
 
 
-def series_for(estimator: Any, series: TimeSeries, reach: int) -> TimeSeries:
-    """The series in the form that this estimator takes, checked up to step ``reach``."""
+def series_for(estimator: Any, series: TimeSeries, first: int, reach: int) -> TimeSeries:
+    """The series in the form that this estimator takes, checked on the steps that it will meet."""
     series = _with_wanted_clock(estimator, series)
     series = series if accepts_missing(estimator) else series.without_missing()
-    return _checked(estimator, series, series.rows(0, reach))
+    return _checked(estimator, series, series.rows(first, reach))
 
 
 def _with_wanted_clock(estimator: Any, series: TimeSeries) -> TimeSeries:

@@ -8,9 +8,10 @@ import pandas as pd
 from sklfo._input.coded_dates import FIRST_YEAR, LAST_YEAR, date_coding
 from sklfo._input.date_text import possible_orders
 from sklfo._input.labels import time_column
-from sklfo._input.tables import is_pandas
+from sklfo._input.tables import as_features, is_pandas, to_pandas
 
-_TIME_NAMES = {"t", "time", "date", "day", "week", "month", "quarter", "year", "period", "step"}
+_MIN_ROWS = 8
+_TIME_NAMES = {"t", "time", "date", "day", "week", "month", "quarter", "period", "step"}
 
 
 def misalignment(**tables: Any) -> list[str]:
@@ -37,36 +38,66 @@ def misalignment(**tables: Any) -> list[str]:
     return found
 
 
-def indexed_steps(labels: pd.Index, X: Any, y: Any) -> tuple[pd.Index, pd.Index | None, list[str]]:
+def telling_levels(X: Any, y: Any) -> list[pd.Index]:
+    """The index levels of the whole table that may be times, and not what is left of row numbers.
+
+    Slicing and sorting leave any numbers in an unnamed index. Such an index is believed only if
+    it is long enough to be no chance, and X has no column in front that runs with the rows.
+    """
+    indexes = [table.index for table in (X, y) if is_pandas(table) and len(table)]
+    levels = [index.get_level_values(i) for index in indexes for i in range(index.nlevels)]
+    return [level for level in levels if _may_be_times(level, X)]
+
+
+def _starts_with_clock(X: Any) -> bool:
+    """Whether column 0 mostly increases, as it also does in a stack of series."""
+    if X is None or not (table := to_pandas(as_features(X))).shape[1]:
+        return False
+    first = table.iloc[:, 0]
+    return first.dtype.kind in "iuf" and (first.diff() < 0).mean() < 0.2 and first.nunique() > 2
+
+
+def _may_be_times(level: pd.Index, X: Any) -> bool:
+    numbers = _numbers(level)
+    if numbers is None:
+        return bool(possible_orders(level))
+    calendar = _are_years(numbers) or date_coding(numbers) is not None
+    name = str(level.name).lower()
+    if name in _TIME_NAMES or "year" in name:
+        return calendar or level.is_unique
+    return calendar and len(level) >= _MIN_ROWS and not _starts_with_clock(X)
+
+
+def indexed_steps(
+    labels: pd.Index, X: Any, levels: list[pd.Index]
+) -> tuple[pd.Index, pd.Index | None, list[str]]:
     """The steps' labels, the rows' years and any doubts, by the index if nothing else has times."""
-    if not isinstance(labels, pd.RangeIndex) or time_column(X, strict=False) is not None:
+    if not levels or not isinstance(labels, pd.RangeIndex) or time_column(X, strict=False):
         return labels, None, []
-    years = _years(X, y)
-    return labels if years is None else years, years, _disorder(X, y)
+    years = _years(levels)
+    return labels if years is None else years, years, _disorder(levels)
 
 
-def _years(*tables: Any) -> pd.Index | None:
-    """An index of increasing years, which may have decimals."""
-    for numbers in map(_numbers, _levels(tables)):
-        if numbers is not None and _are_years(numbers) and (np.diff(numbers) > 0).all():
+def _years(levels: list[pd.Index]) -> pd.Index | None:
+    """Increasing years, which may have decimals."""
+    for level in levels:
+        numbers = _numbers(level)
+        if numbers is None or not _are_years(numbers) or ((steps := np.diff(numbers)) <= 0).any():
+            continue
+        if level.name is not None or not len(steps) or np.median(steps) <= 1 or not np.ptp(steps):
             return pd.Index(numbers)
     return None
 
 
-def _disorder(*tables: Any) -> list[str]:
+def _disorder(levels: list[pd.Index]) -> list[str]:
     """A warning for an index that looks like times and runs backwards."""
-    for level in _levels(tables):
-        numbers, readings = _numbers(level), possible_orders(level)
-        if numbers is not None:
-            named = str(level.name).lower() in _TIME_NAMES and level.is_unique
-            if not (named or _are_years(numbers) or date_coding(numbers)):
-                continue
+    for level in levels:
+        if (numbers := _numbers(level)) is not None:
             backwards = np.flatnonzero(np.diff(numbers) < 0)
-        elif readings:  # two-digit years fall back at a new century, and days at a new year
+        else:  # two-digit years fall back at a new century, and days at a new year
+            readings = possible_orders(level)
             backwards = min((np.flatnonzero(np.diff(ranks) < 0) for ranks in readings), key=len)
             backwards = backwards if len(backwards) > 1 + len(level) / 50 else backwards[:0]
-        else:
-            continue
         if len(backwards):
             row = backwards[0] + 1
             return [
@@ -75,11 +106,6 @@ def _disorder(*tables: Any) -> list[str]:
                 "first, or use reset_index(drop=True) if the index holds no times."
             ]
     return []
-
-
-def _levels(tables: tuple[Any, ...]) -> list[pd.Index]:
-    indexes = [table.index for table in tables if is_pandas(table) and len(table)]
-    return [index.get_level_values(i) for index in indexes for i in range(index.nlevels)]
 
 
 def _numbers(level: pd.Index) -> np.ndarray | None:

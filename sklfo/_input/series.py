@@ -17,7 +17,7 @@ from sklfo._input.labels import (
     with_index_settled,
 )
 from sklfo._input.named_columns import named_labels, without_named
-from sklfo._input.row_index import indexed_steps, misalignment
+from sklfo._input.row_index import indexed_steps, misalignment, telling_levels
 from sklfo._input.tables import (
     as_features,
     is_pandas,
@@ -128,13 +128,14 @@ def read_series(X: Any, y: Any, groups: Any = None, series: Any = None) -> dict[
         X = None
     reject_infinite_features(X)
     labels = time_labels(y if X is None else X, y, groups)
+    levels = telling_levels(X, y) if labels is None else []
 
     def one_series(rows: slice | np.ndarray) -> TimeSeries:
         own_y = _read_only(take_rows(y, rows))
         own_X = _read_only(_default_features(own_y) if X is None else take_rows(X, rows))
         own_labels = None if labels is None else (labels[0][rows], labels[1])
         bounds, times = time_steps(own_X, own_labels, day_first)
-        times, years, disordered = indexed_steps(times, own_X, own_y)
+        times, years, disordered = indexed_steps(times, own_X, [level[rows] for level in levels])
         has_features = X is not None and X.shape[1] > 0
         return TimeSeries(
             own_X,

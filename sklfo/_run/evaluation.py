@@ -113,9 +113,10 @@ def prepare(estimator: Any, data: dict[Any, TimeSeries], settings: Settings) -> 
 
     def fitter(name: Any) -> Fitter:
         plan = planned[name]
-        series = series_for(estimator, data[name], plan.reach)
+        start = plan.window_start(plan.origins[0])
+        series = series_for(estimator, data[name], start, plan.reach)
         check_against_data(estimator, series, plan)
-        first = series.rows(plan.window_start(plan.origins[0]), plan.origins[0])
+        first = series.rows(start, plan.origins[0])
         informed = with_series_in_view(estimator, series, first)
         check_capabilities(informed, plan)
         return Fitter(informed, series, plan, series_seed(seed, name), settings.memory)

@@ -300,8 +300,8 @@ class MatchedScorer(PSISLFOScorer):
         if self._counts_steps and len(origins) > (self.block_size or len(origins)):
             raise ValueError(
                 f"The test block has {n_steps} time steps, too many for "
-                f"block_size={self.block_size}. Use this scorer with its own splitter, and enable "
-                "metadata routing for groups."
+                f"block_size={self.block_size}. Use this scorer with its own splitter. "
+                f"{_ROUTE_GROUPS}"
             )
         return replace(plan, origins=origins, window=self.max_train_size)
 

@@ -261,7 +261,7 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         seed = as_seed(self.random_state)
         if seed is not None:
             best = clone_for_origin(with_pinned_transformers(best, seed), seed, series.n_steps)
-        series = series_for(best, series, series.n_steps)
+        series = series_for(best, series, 0, series.n_steps)
         start = time.perf_counter()
         best.fit(copy_table(series.X), series.y.copy())
         self.best_estimator_, self.refit_time_ = best, time.perf_counter() - start

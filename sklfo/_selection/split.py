@@ -16,7 +16,7 @@ from sklfo._exceptions import LFOWarning
 from sklfo._input.cutoff import first_origin, read_cutoff
 from sklfo._input.labels import time_labels, time_steps
 from sklfo._input.named_columns import named_labels
-from sklfo._input.row_index import indexed_steps, misalignment
+from sklfo._input.row_index import indexed_steps, misalignment, telling_levels
 from sklfo._input.tables import require_same_length
 from sklfo._selection.scorer import MatchedScorer, PSISLFOScorer
 
@@ -111,18 +111,8 @@ class LeaveFutureOut(BaseCrossValidator):
         blocks = self._blocks(times)
         for doubt in doubts:
             warnings.warn(doubt, LFOWarning, stacklevel=2)
-        shared_steps = groups is not None and len(bounds) - 1 < bounds[-1]
-        routed = sklearn.get_config()["enable_metadata_routing"]
-        # One step ahead from all earlier rows, a step's rows add up to the same ELPD one by one.
-        counts_steps = self.horizon > 1 or self.max_train_size is not None
-        if shared_steps and counts_steps and self.block_size != 1 and not routed:
-            warnings.warn(
-                "Rows share time steps, but scikit-learn passes groups to a scorer only under "
-                "metadata routing. Call sklearn.set_config(enable_metadata_routing=True) and pass "
-                "params={'groups': ...}, or use cross_validate_lfo.",
-                LFOWarning,
-                stacklevel=2,
-            )
+        if groups is not None and (X is not None or y is not None) and len(times) < bounds[-1]:
+            self._warn_if_scorer_misses_steps(X, y, bounds)
         for origins in blocks:
             first = 0 if self.max_train_size is None else max(0, origins[0] - self.max_train_size)
             starts = origins + self.gap
@@ -171,6 +161,28 @@ class LeaveFutureOut(BaseCrossValidator):
             max_train_size=self.max_train_size,
         )
 
+    def _warn_if_scorer_misses_steps(self, X: Any, y: Any, bounds: np.ndarray) -> None:
+        # One step ahead from all earlier rows, a step's rows add up to the same ELPD one by one.
+        slides = self.max_train_size is not None
+        routed = sklearn.get_config()["enable_metadata_routing"]
+        if routed or self.block_size == 1 or not (self.horizon > 1 or slides):
+            return
+        indexed = time_labels(y if X is None else X, y, None)
+        if indexed is not None and np.array_equal(
+            np.flatnonzero(~indexed[0].duplicated()), bounds[:-1]
+        ):
+            return
+        routing = (
+            "Call sklearn.set_config(enable_metadata_routing=True) and pass params={'groups': ...}"
+        )
+        warnings.warn(
+            "Rows share time steps, but scikit-learn passes groups to a scorer only under metadata "
+            f"routing. {'Put the times in the index of X' if slides else routing}, or use "
+            "cross_validate_lfo.",
+            LFOWarning,
+            stacklevel=3,
+        )
+
     def _blocks(self, times: pd.Index) -> list[np.ndarray]:
         origins = self.origins(len(times), times)
         size = self.block_size or len(origins)
@@ -201,7 +213,7 @@ def _read_steps(X: Any, y: Any, groups: Any) -> tuple[np.ndarray, pd.Index, list
         require_same_length(rows, y)
     doubts = misalignment(X=X, y=y, groups=groups)
     bounds, times = time_steps(rows, time_labels(rows, y, named_labels(groups, "groups", X, y)))
-    times, _, disordered = indexed_steps(times, rows, y)
+    times, _, disordered = indexed_steps(times, rows, telling_levels(X, y))
     return bounds, times, doubts + disordered
 
 

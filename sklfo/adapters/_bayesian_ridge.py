@@ -73,8 +73,8 @@ class BayesianRidgeEstimator(RegressorMixin, BaseEstimator):
             return None
         return (
             "BayesianRidge estimates its precisions anew at every fit, which reweighting cannot "
-            "follow. Set calibration_size to the first origin to hold them fixed, or use "
-            "method='exact', which is cheap for this model."
+            "follow. Set calibration_size to the number of observed rows before the first origin "
+            "to hold them fixed, or use method='exact', which is cheap for this model."
         )
 
     def check_features(self, X: Any, y: Any, *, times: Any = None) -> None:

@@ -182,7 +182,7 @@ def test_an_index_of_times_that_runs_backwards(index):
     model, y = NormalMean(random_state=0), pd.Series(Y, index)
     doubted(f"{index[-2]} at row 1", model, None, y.iloc[::-1])
     with pytest.warns(LFOWarning, match="at row 1"):
-        next(LeaveFutureOut().split(column(N), y.iloc[::-1]))
+        next(LeaveFutureOut().split(noise((N, 1), 1), y.iloc[::-1]))
     assert elpd(model, None, y) == elpd(model, None, y.reset_index(drop=True))
 
 
@@ -194,6 +194,31 @@ def test_the_same_labels_in_another_order(name):
     doubted(f"row 0 is 0 in X and 39 in {name}", LINE, table[["t"]], **arguments)
     arguments[name] = arguments[name].to_numpy()
     assert cross_validate_lfo(LINE, table[["t"]], **arguments).reliable
+
+
+def test_what_is_left_of_row_numbers_is_not_taken_for_years():
+    uneven = np.cumsum(np.random.default_rng(0).integers(2, 9, N))
+    for labels in (1500 + uneven, np.random.default_rng(0).permutation(1500 + uneven)):
+        X = pd.DataFrame({"t": uneven**1.5}, labels)
+        assert elpd(AR, X, pd.Series(Y, labels)) == elpd(AR, X.to_numpy())
+    assert elpd(AR, None, pd.Series(Y, 1500 + uneven)) == elpd(AR, None)
+    names = np.repeat(["a", "b"], [1500, N])
+    y = pd.Series(np.r_[noise(1500), Y]).drop([1510, 1511, 1525])
+    found = [
+        cross_validate_lfo(AR, None, one, series=names[y.index], cv=LeaveFutureOut(step=2000))
+        for one in (y, y.to_numpy())
+    ]
+    assert found[0].elpd == found[1].elpd
+
+
+def test_a_clock_that_is_finer_than_the_groups():
+    weeks = DAYS.to_period("W")
+    model = BayesianTrend(n_draws=1000, random_state=0)
+    assert cross_validate_lfo(model, column(N), Y, groups=weeks, cv=LeaveFutureOut(4)).reliable
+
+
+def test_coded_dates_as_a_regressor():
+    doubted("'when'.*yyyymm", LINE, pd.DataFrame({"x": noise(N, 1), "when": CODES["yyyymm"]}))
 
 
 def test_a_year_index_is_the_clock():
@@ -227,6 +252,8 @@ def test_nan_and_text_reach_those_who_can_take_them():
     X = pd.DataFrame({"t": range(N), "price": np.r_[noise(N - 1, 1), np.nan]})
     assert np.isfinite(elpd(NormalMean(), X.assign(town="Ulm")))
     assert np.isfinite(elpd(LINE, X, np.r_[Y[:-1], np.nan]))
+    lagged = X.assign(price=X["price"].shift(1))  # no window reaches back to its NaN
+    assert np.isfinite(elpd(LINE, lagged, cv=LeaveFutureOut(30, max_train_size=25)))
     with pytest.raises(SystemExit):
         cross_validate_lfo(NeverFitted(), X, Y)
 

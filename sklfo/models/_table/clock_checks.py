@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sklfo._input.clock import since_zero
-from sklfo._input.coded_dates import misleading_coding
+from sklfo._input.coded_dates import FIRST_YEAR, misleading_coding
 
 _NAME_THE_CLOCK = (
     "Name the clock with time_col. If that column is a regressor, set time_col=None, or give X a "
@@ -28,11 +28,15 @@ def check_numeric_clock(times: np.ndarray, label: Any, *, guessed: bool) -> None
             f"Column {label!r} of X is taken as the clock and not as a regressor, but it does not "
             f"increase. Sort the rows if it is the clock. {_NAME_THE_CLOCK}"
         )
-    elif coding := misleading_coding(times):
+    else:
+        check_coding(times, label)
+
+
+def check_coding(values: np.ndarray, label: Any) -> None:
+    if coding := misleading_coding(values):
         _warn(
-            f"Column {label!r} of X is the clock, and looks like dates coded as numbers "
-            f"({coding.name}), which jump where a month or year turns. With c for the column, "
-            f"replace it by {coding.conversion}"
+            f"Column {label!r} of X looks like dates coded as numbers ({coding.name}), which jump "
+            f"where a month or year turns. With c for the column, replace it by {coding.conversion}"
         )
 
 
@@ -53,25 +57,22 @@ def check_guessed_clock(times: np.ndarray, label: Any, known: pd.Index | None) -
 
 
 def _runs_with(times: np.ndarray, known: pd.Index) -> bool:
-    """Whether the times are a straight function of the known times, or of their count."""
-    steps = pd.factorize(known)[0].astype(float)
-    if steps.max(initial=0) < 2:
+    """Whether the times are a straight function of the known times, or count steps or rows."""
+    starts = np.flatnonzero(~known.duplicated())
+    if isinstance(known, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        true = since_zero(known)
+    elif known.dtype.kind in "iuf" and known.min() >= FIRST_YEAR:
+        true = known.to_numpy(float)
+    else:
+        return True  # such labels give an order, but no times
+    if len(starts) < 3:
         return True
-    clocks = [steps]
-    if known.dtype.kind in "iuf":
-        clocks.append(known.to_numpy(float))
-    elif isinstance(known, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-        clocks.append(since_zero(known))
-    values = (times - times[0]).astype(float)
-    for clock in clocks:
-        slope = values[-1] / (clock[-1] - clock[0])
-        # Within half a step: months differ in length, and business days skip weekends.
-        if (
-            slope
-            and np.abs(values - slope * (clock - clock[0])).max() <= 0.5 * values[-1] / steps[-1]
-        ):
-            return True
-    return False
+    values = (times[starts] - times[0]).astype(float)
+    step = values[-1] / (len(starts) - 1)
+    lines = (clock - clock[0] for clock in (true[starts], np.arange(len(starts)), starts))
+    return step > 0 and any(
+        np.abs(values - values[-1] * line / line[-1]).max() <= step for line in lines
+    )
 
 
 def _warn(message: str) -> None:

@@ -119,8 +119,8 @@ def _steps_per_cycle(period: Period, times: Any, counter: StepCounter | None) ->
         if counter is None:
             raise ValueError(
                 f"seasonality={period:g} counts steps, but the training times are too few or not "
-                "evenly spaced. On dates use 'daily', 'weekly' or 'yearly'; otherwise put sines "
-                "and cosines in X."
+                "evenly spaced. Raise min_train_size; on dates use 'daily', 'weekly' or 'yearly'; "
+                "or put sines and cosines in X."
             )
         return period
     if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):

@@ -9,11 +9,12 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from sklfo._input.coded_dates import FIRST_YEAR
 from sklfo._input.labels import NEEDS_LATER_ROWS, day_order, require_order
 from sklfo._input.regressors import require_numbers
 from sklfo._input.tables import copy_table, is_pandas, require_same_length, take_rows
 from sklfo.models._priors import Normal, check_prior
-from sklfo.models._table.clock_checks import check_guessed_clock, check_numeric_clock
+from sklfo.models._table.clock_checks import check_coding, check_guessed_clock, check_numeric_clock
 from sklfo.models._table.columns import (
     Clock,
     as_response,
@@ -53,7 +54,11 @@ class TabularModel(BaseEstimator):
         X, values = as_table(X), as_response(y, type(self).__name__)
         clock = self._choose_clock(X)
         require_numbers(X, ~np.isnan(values), clock if isinstance(clock, int) else None)
-        own_times = split_columns(X, clock)[0]
+        own_times, regressors = split_columns(X, clock)
+        names = [name for i, name in enumerate(column_names(X)) if i != clock]
+        if own_times is None:  # a regressor may be meant as the trend
+            for position in np.flatnonzero((regressors >= FIRST_YEAR).all(axis=0)):
+                check_coding(regressors[:, position], names[position])
         self._check_clock(X, clock, own_times)
         if isinstance(own_times, np.ndarray) and self._guesses_clock:
             check_guessed_clock(own_times, column_names(X)[0], times)
