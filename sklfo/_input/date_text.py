@@ -49,8 +49,9 @@ def read_dates(texts: pd.Index, name: str, strict: bool, day_first: bool | None)
         if not (strict or iso):
             return None
         raise ValueError(
-            f"{name} starts like dates ({first!r}) but could not be read as dates. Convert it with "
-            f"pandas.to_datetime(..., format=...). The fault: {str(error).splitlines()[0]}"
+            f"{name} starts like dates ({first!r}) but could not be read as dates: "
+            f"{str(error).splitlines()[0]} Correct or drop that row, or convert the dates with "
+            "pandas.to_datetime(..., format=...)."
         ) from None
     if strict and (shape == _DAY_AND_MONTH or _UNCLEAR.fullmatch(first)):
         raise ValueError(
@@ -144,4 +145,11 @@ def _in_iso(shape: str, numbers: list[int], day_first: bool | None) -> str:
 
 def _from_iso(texts: pd.Index) -> pd.Index:
     has_offset = bool(_UTC_OFFSET.search(texts.dropna()[0]))
-    return pd.to_datetime(texts, format="ISO8601", utc=has_offset)
+    try:
+        return pd.to_datetime(texts, format="ISO8601", utc=has_offset)
+    except ValueError:
+        unread = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").isna()
+        rows = np.flatnonzero(unread & texts.notna() & (texts != ""))
+        if not len(rows):
+            raise
+        raise ValueError(f"{texts[rows[0]]!r} at row {rows[0]} is no such date.") from None

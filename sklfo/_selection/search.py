@@ -9,13 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
-from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import ParameterGrid
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from sklfo._checks import check_choice, listed
+from sklfo._checks import check_choice
 from sklfo._estimator.features import series_for
 from sklfo._estimator.seeding import clone_for_origin, with_pinned_transformers
 from sklfo._exceptions import LFOWarning
@@ -26,10 +25,9 @@ from sklfo._runtime.cache import as_memory
 from sklfo._runtime.parallel import run_tasks
 from sklfo._runtime.progress import Progress
 from sklfo._runtime.seeds import as_seed
+from sklfo._selection.candidates import on_common_series, report, try_candidate
 from sklfo._selection.continuation import Training
 from sklfo._selection.search_table import (
-    Outcome,
-    on_common_series,
     parameter_columns,
     score_columns,
 )
@@ -164,11 +162,11 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
             (candidate, data, settings, self.error_score == "raise") for candidate in candidates
         )
         with Progress(n_origins * len(grid), self.progress) as bar:
-            for outcome in run_tasks(_try_candidate, tasks, self.n_jobs):
+            for outcome in run_tasks(try_candidate, tasks, self.n_jobs):
                 outcomes.append(outcome)
                 bar.advance(n_origins, outcome.result.n_fits if outcome.result else 0)
         outcomes = on_common_series(grid, outcomes)
-        _report(grid, outcomes)
+        report(grid, outcomes)
 
         self.results_ = [outcome.result for outcome in outcomes]
         failed = np.nan if self.error_score == "raise" else self.error_score
@@ -265,33 +263,3 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         start = time.perf_counter()
         best.fit(copy_table(series.X), series.y.copy())
         self.best_estimator_, self.refit_time_ = best, time.perf_counter() - start
-
-
-def _try_candidate(
-    candidate: Any, data: dict[Any, TimeSeries], settings: Settings, strict: bool
-) -> Outcome:
-    start = time.perf_counter()
-    try:
-        result = evaluate(prepare(candidate, data, settings), settings, 1, Progress())
-    except Exception as error:
-        if strict:
-            raise
-        return Outcome(None, f"{type(error).__name__}: {error}", time.perf_counter() - start)
-    return Outcome(result, None, time.perf_counter() - start)
-
-
-def _report(grid: list[dict[str, Any]], outcomes: list[Outcome]) -> None:
-    pairs = list(zip(grid, outcomes, strict=True))
-    failures = [f"{params}: {one.error}" for params, one in pairs if one.error]
-    if len(failures) == len(grid):
-        raise ValueError("All the candidates failed.\n" + "\n".join(failures))
-    if failures:
-        message = f"{len(failures)} of {len(grid)} candidates failed and rank last.\n"
-        warnings.warn(message + "\n".join(failures), FitFailedWarning, stacklevel=3)
-    sources: dict[str, list[dict[str, Any]]] = {}
-    for params, one in pairs:
-        for message in one.result.warnings if one.result else ():
-            sources.setdefault(message, []).append(params)
-    for message, found in sources.items():
-        source = "Every candidate" if len(found) == len(grid) > 1 else f"Candidate {listed(found)}"
-        warnings.warn(f"{source}: {message}", LFOWarning, stacklevel=3)

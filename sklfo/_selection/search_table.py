@@ -1,36 +1,15 @@
 """The columns of a search's ``cv_results_``."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.stats import rankdata
 
 from sklfo._results.compare import difference_error
 from sklfo._results.result import LFOResult
-from sklfo._run.evaluation import Settings, total
-
-
-class Outcome(NamedTuple):
-    result: LFOResult | None
-    error: str | None
-    seconds: float
-
-
-def on_common_series(grid: list[dict[str, Any]], outcomes: list[Outcome]) -> list[Outcome]:
-    """Leave out of every result the series that any candidate skipped."""
-    lost: dict[Any, str] = {}
-    for params, one in zip(grid, outcomes, strict=True):
-        for name, reason in one.result.skipped.items() if one.result else ():
-            lost.setdefault(name, f"Candidate {params} could not score it. {reason}")
-
-    def restricted(result: LFOResult | None) -> LFOResult | None:
-        if result is None or result.by_series is None or len(result.skipped) == len(lost):
-            return result
-        kept = {name: part for name, part in result.by_series.items() if name not in lost}
-        return total(kept, lost | result.skipped)
-
-    return [one._replace(result=restricted(one.result)) for one in outcomes]
+from sklfo._run.evaluation import Settings
+from sklfo._selection.candidates import Outcome
 
 
 def score_columns(

@@ -208,6 +208,7 @@ SWAPPED = DATES[[*range(10), 11, 10, *range(12, N)]]
         ({"X": pd.DataFrame({"rain": np.r_[Y[1:], -np.inf]})}, "'rain' of X holds infinity"),
         ({"y": pd.Series(Y.astype(str), name="sales")}, "'sales'.*text"),
         ({"y": np.r_[np.full(25, np.nan), Y]}, "every training step of origin 20"),
+        ({"y": np.nan * Y}, "missing in every row"),
         ({"y": np.r_[Y[:20], np.nan]}, "every step that would be predicted"),
         ({"y": pd.Series(Y, SWAPPED)}, "2021-03-11.* at row 11.*Sort"),
         ({"y": pd.Series(Y, DATES[::-1])}, "at row 1 .*oldest first"),

@@ -103,6 +103,7 @@ def test_a_pipeline_that_reads_its_own_text_dates_still_gets_text():
         (["31/01/24", "01/02/24"], "ambiguous"),
         (["13/01/2024", "01/14/2024"], "'01/14/2024' at row 1"),
         (["31 Jan 2021", "Total"], "'Total' at row 1"),
+        (["2021-01-31", "Total"], "'Total' at row 1"),
         (["Jan 2021", " "], "no time at row 1"),
     ],
 )

@@ -7,7 +7,6 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -16,11 +15,10 @@ from sklfo._input.tables import require_same_length, take_rows
 from sklfo._numerics.linalg import triangular_factor
 from sklfo._runtime.capture import recorded_warnings
 from sklfo._runtime.seeds import as_seed, generator_for_fit
+from sklfo.models._linear.named_draws import NamedDraws
 from sklfo.models._priors import Normal
 from sklfo.models._table.columns import as_response
-from sklfo.models._table.design import substituted
 from sklfo.models._table.rows import Rows
-from sklfo.models._table.tabular import TabularModel
 
 MAX_DRAWS = 1_000_000
 WEAK_SCALE = 10.0  # default prior sd of a standardised coefficient, in standard deviations of y
@@ -29,7 +27,7 @@ _EXACT_FIT = 1e-12
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-class LinearGaussian(RegressorMixin, TabularModel):
+class LinearGaussian(RegressorMixin, NamedDraws):
     """y = design @ coefficients + normal errors, which are independent unless overridden.
 
     A draw is a row of unconstrained numbers on the standard scale: the coefficients, log sigma,
@@ -142,33 +140,6 @@ class LinearGaussian(RegressorMixin, TabularModel):
         return (mean, self._y_scale * np.sqrt(variance)) if return_std else mean
 
     @property
-    def posterior_(self) -> pd.DataFrame:
-        """The draws by parameter name, in the units of the data and of explicit priors."""
-        check_is_fitted(self)
-        return pd.DataFrame(self._in_data_units(self._draws))
-
-    def named_parameters(self, draws: np.ndarray) -> dict[str, np.ndarray]:
-        """The draws by name, in units that do not depend on the training rows.
-
-        They are those of ``posterior_``, except that without a ``domain`` the trend is a polynomial
-        in the clock itself, with dates as days since 1970.
-        """
-        check_is_fitted(self)
-        named = self._in_data_units(draws)
-        if self._axis is not None and getattr(self, "domain", None) is None:
-            names, length = list(named)[: self._design.degree + 1], self._axis.length
-            on_span = np.column_stack([named[name] for name in names])
-            on_clock = substituted(on_span, 1 / length, -self._axis.offset / length)
-            named |= dict(zip(names, on_clock.T, strict=True))
-        return named
-
-    def summary(self) -> pd.DataFrame:
-        """Each parameter's posterior mean, standard deviation and quantiles."""
-        draws = self.posterior_
-        quantiles = {f"q{level:g}": draws.quantile(level) for level in (0.05, 0.5, 0.95)}
-        return pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), **quantiles})
-
-    @property
     def serially_dependent(self) -> bool:
         """Whether a row's density depends on earlier rows."""
         return False
@@ -207,9 +178,6 @@ class LinearGaussian(RegressorMixin, TabularModel):
     def _coefficients(self, draws: np.ndarray) -> np.ndarray:
         return draws[:, : self._n_coefficients]
 
-    def _named_hyperparameters(self, draws: np.ndarray) -> dict[str, np.ndarray]:
-        return {}
-
     def _training_before(self, rows: Rows) -> Rows | None:
         """The earlier observed rows that bear on these training rows."""
         return None
@@ -240,25 +208,6 @@ class LinearGaussian(RegressorMixin, TabularModel):
         return rows.design @ centre, noise + ((rows.design @ root.T) ** 2).sum(axis=1)
 
     # Shared steps.
-
-    @property
-    def _n_coefficients(self) -> int:
-        return self._history.design.shape[1]
-
-    def _in_data_units(self, draws: np.ndarray) -> dict[str, np.ndarray]:
-        names = ["intercept", *(f"trend_{k + 1}" for k in range(self._design.degree))]
-        names += [f"coef_{name}" for name in self._regressor_names]
-        names += self._seasons.names if self._seasons else []
-        plain = self._y_scale * self._design.plain_coefficients(draws[:, : len(names)])
-        plain[:, 0] += self._y_centre
-        return {
-            **dict(zip(names, plain.T, strict=True)),
-            **self._named_hyperparameters(draws),
-            "sigma": self._y_scale * np.exp(self._log_sigma(draws)),
-        }
-
-    def _log_sigma(self, draws: np.ndarray) -> np.ndarray:
-        return draws[:, self._n_coefficients]
 
     def _require_room(self, n_values: int, what: str) -> None:
         if n_values > MAX_MATRIX_SIZE:

@@ -1,0 +1,66 @@
+"""Running a search's candidates, and making their outcomes comparable."""
+
+import time
+import warnings
+from typing import Any, NamedTuple
+
+from sklearn.exceptions import FitFailedWarning
+
+from sklfo._checks import listed
+from sklfo._exceptions import LFOWarning
+from sklfo._input.series import TimeSeries
+from sklfo._results.result import LFOResult
+from sklfo._run.evaluation import Settings, evaluate, prepare, total
+from sklfo._runtime.progress import Progress
+
+
+class Outcome(NamedTuple):
+    result: LFOResult | None
+    error: str | None
+    seconds: float
+
+
+def on_common_series(grid: list[dict[str, Any]], outcomes: list[Outcome]) -> list[Outcome]:
+    """Leave out of every result the series that any candidate skipped."""
+    lost: dict[Any, str] = {}
+    for params, one in zip(grid, outcomes, strict=True):
+        for name, reason in one.result.skipped.items() if one.result else ():
+            lost.setdefault(name, f"Candidate {params} could not score it. {reason}")
+
+    def restricted(result: LFOResult | None) -> LFOResult | None:
+        if result is None or result.by_series is None or len(result.skipped) == len(lost):
+            return result
+        kept = {name: part for name, part in result.by_series.items() if name not in lost}
+        return total(kept, lost | result.skipped)
+
+    return [one._replace(result=restricted(one.result)) for one in outcomes]
+
+
+def try_candidate(
+    candidate: Any, data: dict[Any, TimeSeries], settings: Settings, strict: bool
+) -> Outcome:
+    start = time.perf_counter()
+    try:
+        result = evaluate(prepare(candidate, data, settings), settings, 1, Progress())
+    except Exception as error:
+        if strict:
+            raise
+        return Outcome(None, f"{type(error).__name__}: {error}", time.perf_counter() - start)
+    return Outcome(result, None, time.perf_counter() - start)
+
+
+def report(grid: list[dict[str, Any]], outcomes: list[Outcome]) -> None:
+    pairs = list(zip(grid, outcomes, strict=True))
+    failures = [f"{params}: {one.error}" for params, one in pairs if one.error]
+    if len(failures) == len(grid):
+        raise ValueError("All the candidates failed.\n" + "\n".join(failures))
+    if failures:
+        message = f"{len(failures)} of {len(grid)} candidates failed and rank last.\n"
+        warnings.warn(message + "\n".join(failures), FitFailedWarning, stacklevel=3)
+    sources: dict[str, list[dict[str, Any]]] = {}
+    for params, one in pairs:
+        for message in one.result.warnings if one.result else ():
+            sources.setdefault(message, []).append(params)
+    for message, found in sources.items():
+        source = "Every candidate" if len(found) == len(grid) > 1 else f"Candidate {listed(found)}"
+        warnings.warn(f"{source}: {message}", LFOWarning, stacklevel=3)
