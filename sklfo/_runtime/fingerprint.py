@@ -182,7 +182,7 @@ def _object_parts(value: Any) -> list[Any]:
         isinstance(value, io.IOBase) and not value.closed and not value.readable()
     ):
         return []
-    if value is _GLOBAL_GENERATOR:  # which every SciPy distribution holds
+    if value is _GLOBAL_GENERATOR:
         return []
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
@@ -204,5 +204,12 @@ def _object_parts(value: Any) -> list[Any]:
     if isinstance(reduced, str):
         return [reduced, getattr(value, "__module__", None), wrapped]
     parts = [list(part) if isinstance(part, Iterator) else part for part in reduced]
+    if (
+        type(value).__module__.startswith("scipy.stats")
+        and len(parts) > 2
+        and isinstance(parts[2], dict)
+    ):
+        # A distribution holds the global generator or, in a worker, a copy of it.
+        parts[2] = {name: part for name, part in parts[2].items() if name != "_random_state"}
     # The user's own class may leave out of its pickle what a fit reads.
     return parts if _library_name(type(value)) else [*parts, getattr(value, "__dict__", None)]

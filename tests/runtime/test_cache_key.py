@@ -5,6 +5,7 @@ import subprocess
 import sys
 import types
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -121,6 +122,15 @@ def test_resumes_in_another_process_until_an_imported_file_changes(tmp_path):
         command = [sys.executable, "-B", "run.py"]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
         assert done.stdout.strip() == expected, done.stderr
+
+
+def test_a_worker_makes_the_same_key():
+    model = notebook(1, top="norm = stats.norm", value="norm(1).mean()")["Model"]
+    model.fit.__globals__["LOCK"] = None  # which could not be sent
+    command = "import pickle, sys; f, m = pickle.load(sys.stdin.buffer); print(f.of(m))"
+    sent = cloudpickle.dumps((Fingerprints(), model()))
+    done = subprocess.run([sys.executable, "-c", command], input=sent, capture_output=True)
+    assert done.stdout.decode().strip() == Fingerprints().of(model()), done.stderr
 
 
 def test_an_unreadable_object_turns_the_cache_off(tmp_path):
