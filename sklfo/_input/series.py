@@ -92,7 +92,7 @@ class TimeSeries:
         if not self.has_missing:
             return self
         kept = np.flatnonzero(self.observed_rows)
-        partial = np.isnan(self.values[kept]).reshape(len(kept), -1).any(axis=1)
+        partial = np.isnan(self.values).reshape(len(self.values), -1).any(axis=1)[kept]
         if partial.any():
             raise ValueError(
                 "y lacks some but not all of its targets at "

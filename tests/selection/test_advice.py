@@ -385,7 +385,7 @@ CASES = [
         {"metrics": "absolute_error"},
     ),
     case(
-        "score them apart with series=",
+        "one row per time step.*series=",
         driver,
         {"metrics": "mase", "groups": PAIRS, "cv": Splitter(12)},
         {"series": np.arange(N) % 2},
