@@ -8,14 +8,42 @@ from typing import Any, Protocol
 import pandas as pd
 
 from sklfo._checks import listed
+from sklfo._results.export import Exportable
 
 _MAX_SKIPPED = 5
 
 
-class Printable(Protocol):
-    """A result. Naming its class here would make the imports a cycle."""
+class Printable(Exportable, Protocol):
+    """The part of a result that is printed."""
 
-    def __getattribute__(self, name: str) -> Any: ...
+    @property
+    def mcse(self) -> float: ...
+    @property
+    def totals(self) -> dict[str, float]: ...
+    @property
+    def gap(self) -> int: ...
+    @property
+    def warnings(self) -> list[str]: ...
+    @property
+    def notes(self) -> list[str]: ...
+    @property
+    def skipped(self) -> dict[Any, str]: ...
+    @property
+    def leadwise(self) -> pd.DataFrame | None: ...
+    @property
+    def forecasts(self) -> pd.DataFrame | None: ...
+    @property
+    def audit(self) -> pd.DataFrame | None: ...
+    @property
+    def interval(self) -> float | None: ...
+    @property
+    def n_fits(self) -> int: ...
+    @property
+    def n_unscored(self) -> int: ...
+    @property
+    def worst_k(self) -> float: ...
+    @property
+    def _rests_on_few_draws(self) -> bool: ...
 
 
 def as_text(result: Printable) -> str:
@@ -87,7 +115,7 @@ def _metric(result: Printable, name: str) -> str:
     interval = "" if result.interval is None else f"{100 * result.interval:g}%"
     if name == "coverage":
         return f"{mean:.1%} of values" + (interval and f" (nominal {interval})")
-    if name == "pit":
+    if name == "pit" and result.forecasts is not None:
         spread = result.forecasts["pit"].std()
         return f"mean {mean:.2f}, sd {spread:.2f} (0.50 and 0.29 if calibrated)"
     text = f"{mean:,.0f}" if 1e3 <= abs(mean) < 1e12 else f"{mean:.4g}"

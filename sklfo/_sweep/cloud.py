@@ -43,9 +43,14 @@ class Cloud:
 
     def towards(self, target: Target) -> "Cloud":
         """The same points, weighted for another target."""
-        with np.errstate(invalid="ignore"):
-            change = target.beyond(self.target, self.posterior)
-            log_ratios = self.log_ratios + change - self.target.beyond(target, self.posterior)
+        try:
+            with np.errstate(all="ignore"):
+                change = target.beyond(self.target, self.posterior)
+                log_ratios = self.log_ratios + change - self.target.beyond(target, self.posterior)
+        except LikelihoodError:
+            if self.affine is None:  # else a move went too far, which is no fault of the model
+                raise
+            log_ratios = np.full(len(self.log_ratios), -np.inf)
         return replace(self, target=target, log_ratios=np.fmax(log_ratios, -np.inf))
 
     @cached_property

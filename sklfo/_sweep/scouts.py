@@ -47,8 +47,7 @@ class Scouts:
         if self._cloud is None:
             return None
         try:
-            with np.errstate(all="ignore"):
-                self._cloud = cloud = self._cloud.towards(target)
+            self._cloud = cloud = self._cloud.towards(target)
         except Exception:
             self._cloud = None
             return None

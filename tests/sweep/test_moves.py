@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from estimators import FullNormalMean, NormalMean, mean_densities
+from estimators import FullNormalMean, NormalMean, mean_densities, mean_density
 from grid_models import CASES, GridModel, quadrature
 from numpy.testing import assert_allclose
 from oracles import ar_evidence, noise
@@ -140,6 +140,32 @@ def test_the_scorer_tempers_with_or_without_the_training_rows(block_size):
         FullNormalMean(random_state=0), y[:, None], y, cv=cv, scoring=cv.make_scorer()
     )
     assert scores.sum() == pytest.approx(mean_densities(y, 59).sum(), abs=0.1)
+
+
+class WithSideTerms(FullNormalMean):
+    """X holds a second reading of the mean, which is not scored."""
+
+    has_side_terms = True
+
+    def fit(self, X, y):
+        self.rows_ = X, y
+        return super().fit(None, np.append(X, y))
+
+    def log_likelihood(self, X, y, draws, *, side_terms=False):
+        plain = super().log_likelihood
+        return plain(None, y, draws) + side_terms * plain(None, X[:, 0], draws)
+
+    def train_log_likelihood(self, draws, *, side_terms=False):
+        return self.log_likelihood(*self.rows_, draws, side_terms=side_terms)
+
+
+@pytest.mark.parametrize("options", [{}, MOVES], ids=str)
+def test_side_terms_move_the_draws_but_stay_out_of_a_tempered_score(options):
+    X, y = shocked(80, 1)
+    cv = LeaveFutureOut(20, horizon=2)
+    result = cross_validate_lfo(WithSideTerms(random_state=0), X, y, cv=cv, **options)
+    assert_right(result, [mean_density(np.append(X[a], y[a]), y[b]) for a, b in cv.split(X)])
+    assert result.pointwise.loc[59:60, "tempered"].all()
 
 
 class Discrete(FullNormalMean):
