@@ -12,7 +12,7 @@ import numpy as np
 from sklfo._estimator.posterior import Posterior
 from sklfo._input.tables import take_rows
 
-TOLERANCE = 0.25  # nats, in the sum of the scores from one fit
+TOLERANCE = 0.1  # nats, in the sum of the scores from one fit
 _MAX_WINDOWS = 3  # a fit seldom outlasts one sliding window, so looking further would be wasted
 
 

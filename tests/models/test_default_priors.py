@@ -11,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sklfo import LeaveFutureOut, cross_validate_lfo
+from sklfo._estimator.prior_drift import TOLERANCE
 from sklfo.adapters import BayesianRidgeEstimator
 from sklfo.models import BayesianAR, BayesianGP, BayesianTrend, ConjugateRegression
 
@@ -34,7 +35,7 @@ def test_a_late_regressor_in_any_units(options):
         X = np.column_stack([range(N), level + unit * PROMOTION])
         assert closed_form(X, Y) == pytest.approx(exact)
         result = cross_validate_lfo(LINE, X, Y, **options)
-        assert abs(result.elpd - exact) < 4 * result.mcse + 0.25
+        assert abs(result.elpd - exact) < 4 * result.mcse + TOLERANCE * result.n_fits
 
 
 def test_a_late_regressor_in_a_model_with_memory_and_in_the_scorer():
@@ -63,6 +64,37 @@ def test_prior_effect_is_exact_for_the_conjugate_model():
     under_first = first.log_predictive_density(X[20:], y[20:])[20:].sum()
     expected = under_first - later.log_predictive_density(X[40:], y[40:]).sum()
     assert first.prior_effect(X, y, n_train=40, prior_rows=slice(0, 40)) == pytest.approx(expected)
+
+
+LATER = np.arange(N) > 30
+TWINS = np.column_stack([noise(N, 1), noise(N, 1) + LATER * noise(N, 2)])
+DRIFTS = {
+    "a huge effect": (np.column_stack([range(N), LATER]), noise(N) + 300 * LATER),
+    "columns that part": (TWINS, noise(N) + 200 * (TWINS[:, 1] - TWINS[:, 0])),
+    "growth": (column(N), np.exp(np.arange(N) / 8) * (1 + 0.05 * noise(N))),
+}
+
+
+@pytest.mark.parametrize("drift", DRIFTS)
+def test_a_sweep_refits_before_default_priors_drift_too_far(drift):
+    result = cross_validate_lfo(LINE, *DRIFTS[drift], moment_match=True)
+    allowed = TOLERANCE * result.n_fits + 4 * result.mcse
+    assert abs(result.elpd - closed_form(*DRIFTS[drift])) < allowed < 1
+
+
+@pytest.mark.parametrize(
+    "model", [BayesianTrend(0, time_col=None), BayesianAR(time_col=None)], ids=str
+)
+def test_sampled_models_know_when_their_priors_matter(model):
+    X, y = DRIFTS["columns that part"]
+    for values, matters in [(y, True), (noise(N), False)]:
+        fitted = clone(model).set_params(n_draws=500, random_state=0).fit(X[:20], values[:20])
+        effect = fitted.prior_effect(X, values, n_train=32, prior_rows=slice(0, 32))
+        assert (abs(effect) > 1) if matters else (abs(effect) < 0.5)
+
+
+def test_a_steady_series_needs_no_refit_for_its_priors():
+    assert cross_validate_lfo(LINE, column(500), noise(500), moment_match=True).n_fits == 1
 
 
 @pytest.mark.parametrize("model", [BayesianTrend(), BayesianAR(2, degree=1), LINE], ids=str)
