@@ -128,18 +128,19 @@ def _fitted_and_applied(step: Any, X: Any, y: np.ndarray) -> Any:
     try:
         return step.fit(X, y).transform(X)
     except (TypeError, ValueError) as error:
-        found = listed(list(suspects(X)))
-        advice = f" In its input, {found}." if found else ""
-        if dates := time_column(X, strict=False):
-            advice += (
-                f" {dates[1]} holds dates, which cannot share an array with numbers. Pass it "
+        cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
+        dates = time_column(X, strict=False)
+        if dates and (isinstance(error, TypeError) or "sparse" in cause):
+            hint = (
+                f"{dates[1]} holds dates, which cannot share an array with numbers. Pass it "
                 "through a ColumnTransformer, call set_output(transform='pandas') on the pipeline, "
                 "and give any OneHotEncoder sparse_output=False."
             )
-        if not advice:
+        elif found := list(suspects(X)):
+            hint = f"In its input, {listed(found)}."
+        else:
             raise
-        cause = str(error).splitlines()[0].rstrip(".")
-        raise ValueError(f"The step {type(step).__name__} failed: {cause}.{advice}") from error
+        raise ValueError(f"The step {type(step).__name__} failed: {cause}. {hint}") from error
 
 
 def _probe(series: TimeSeries) -> tuple[Any, np.ndarray]:
