@@ -5,6 +5,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pandas as pd
@@ -307,6 +308,18 @@ def test_ctrl_c_stops_the_run(chain):
     assert max(seen) == chain
 
 
+def test_ctrl_c_stops_nutpie(monkeypatch):
+    sample = nutpie.sample
+
+    def press_soon(*arguments, **options):
+        threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
+        return sample(*arguments, **options)
+
+    monkeypatch.setattr(nutpie, "sample", press_soon)
+    with pytest.raises(KeyboardInterrupt):
+        score(small(POSITIVE, n_warmup=10**6))
+
+
 def test_wrapped_checked_and_pickled():
     logged = TransformedTargetRegressor(small(line), func=np.log, inverse_func=np.exp)
     assert_scores(score(logged, y=np.exp(Y), metrics="coverage"), LINE.scores() - Y[FIRST:])
@@ -325,6 +338,16 @@ def inseparable(y):
     mean = pm.Normal("m")
     pm.Potential("other", pt.log(pt.exp(-((T - mean) ** 2)).sum()))
     pm.Normal("y", mean, observed=y)
+
+
+def quadratic_form(y):
+    errors = y - pm.Normal("m")
+    pm.Potential("like", -0.5 * pt.dot(errors, np.linalg.inv(KERNEL) @ errors))
+
+
+def test_the_terms_of_a_quadratic_form_are_not_taken_for_rows():
+    with pytest.raises(ValueError, match="cannot be split into rows"):
+        score(small(built(quadratic_form, Y), "like"))
 
 
 def untraceable(y):

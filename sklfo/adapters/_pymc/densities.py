@@ -1,19 +1,21 @@
 """A model's log densities, with an entry for each row wherever that can be had."""
 
+import numpy as np
 from pytensor.graph.basic import Variable
 
 from sklfo.adapters._program.backend import Arrays, Refusal
 from sklfo.adapters._pymc.batched.example import Example
+from sklfo.adapters._pymc.batched.interpreter import Plan
 from sklfo.adapters._pymc.graphs import ModelGraphs
 from sklfo.adapters._pymc.terms import checked_by_entry, unsummed
-from sklfo.adapters._pymc.traversal import random_part
+from sklfo.adapters._pymc.traversal import leaves, random_part
 
 
 class Densities:
     def __init__(self, graphs: ModelGraphs, typical: Arrays) -> None:
         self.typical = typical
-        given = graphs.given({name: value[None] for name, value in typical.items()})
-        self.example = Example(given)
+        self._given = graphs.given({name: value[None] for name, value in typical.items()})
+        self.example = Example(self._given)
         self.priors, terms = graphs.log_densities()
         for name, density in (self.priors | terms).items():
             if density in random_part([density]):
@@ -37,7 +39,35 @@ class Densities:
 
     def _finest(self, density: Variable, observed: Variable | None) -> Variable:
         entries = unsummed(density, self.example.shape)
-        if entries is None or observed is None:
-            return density if entries is None else entries
+        if entries is None:
+            return density
         shape = self.example.shape(entries)
-        return entries if shape == self.example.shape(observed)[: len(shape)] else density
+        lines_up = observed is None or shape == self.example.shape(observed)[: len(shape)]
+        return entries if lines_up and self._ignores_later_rows(entries) else density
+
+    def _ignores_later_rows(self, entries: Variable) -> bool:
+        """The terms of a quadratic form add up to a density, but are not those of its rows."""
+        shape, rng = self.example.shape(entries), np.random.default_rng(0)
+        point = {
+            variable: x + rng.uniform(-0.3, 0.3, x.shape) if x.dtype.kind == "f" else x
+            for variable, x in self._given.items()
+        }
+        altered = {}
+        for leaf in leaves([entries]):
+            data = np.asarray(getattr(leaf, "data", 0))
+            long = [axis for axis, size in enumerate(data.shape) if size >= max(shape)]
+            if len(long) == 1:
+                altered[leaf] = _with_another_last_row(data, long[0])[None]
+        plan, earlier = Plan([entries]), range(max(shape) - 1)
+        real, other = (
+            plan(point | own)[0][0].take(earlier, np.argmax(shape)) for own in ({}, altered)
+        )
+        return np.allclose(real, other, rtol=1e-9, atol=1e-9, equal_nan=True)
+
+
+def _with_another_last_row(data: np.ndarray, axis: int) -> np.ndarray:
+    """It takes the values of the row that is least like it, which are sure to be valid."""
+    rows = np.moveaxis(data, axis, 0).copy()
+    distances = np.abs(rows.astype(float) - rows[-1]).reshape(len(rows), -1).sum(axis=1)
+    rows[-1] = rows[np.argmax(distances)]
+    return np.moveaxis(rows, 0, axis)

@@ -37,6 +37,8 @@ class PyMCEstimator(ProgramEstimator):
     n_chains : int, default=4
     n_warmup : int, default=1000
         Tuning steps in each chain.
+    n_particles : int, default=64
+        For each draw's filter, if the model has latent states.
     sample_kwargs : dict, optional
         More arguments for ``pm.sample``, such as ``target_accept`` or ``nuts_sampler``, which is
         nutpie where that can be used. ``step`` takes a class, such as ``pm.Slice``.
@@ -52,6 +54,7 @@ class PyMCEstimator(ProgramEstimator):
         n_draws: int = 4000,
         n_chains: int = 4,
         n_warmup: int = 1000,
+        n_particles: int = 64,
         sample_kwargs: dict[str, Any] | None = None,
         random_state: Any = None,
     ) -> None:
@@ -61,11 +64,14 @@ class PyMCEstimator(ProgramEstimator):
         self.n_draws = n_draws
         self.n_chains = n_chains
         self.n_warmup = n_warmup
+        self.n_particles = n_particles
         self.sample_kwargs = sample_kwargs
         self.random_state = random_state
 
     def _build(self, call: Call | None) -> Build:
-        import_extra("pymc", "pymc")
+        found = import_extra("pymc", "pymc").__version__
+        if tuple(map(int, found.split(".")[:2])) < (5, 28):
+            raise ImportError(f"PyMCEstimator needs PyMC 5.28 or later; found {found}. Upgrade it.")
         from sklfo.adapters._pymc.build import PyMCBuild
         from sklfo.adapters._pymc.declaring import declared
 

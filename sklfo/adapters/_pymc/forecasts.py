@@ -56,18 +56,21 @@ class Forecasts:
 
     def obstacle(self) -> str | None:
         for name, graph in self._forecasts.items():
-            reason = "its rows are linked in a way that cannot be followed"
-            if graph is not None:
-                try:
-                    self._example(graph)
-                    continue
-                except NotImplementedError:
-                    reason = "it has a log density but no way to draw values"
-            return (
-                f"No forecast can be drawn from {name!r}, since {reason}. Give it random= or "
-                "dist=, with one draw for each row, or keep to the ELPD."
-            )
+            if reason := self._fault(graph, self._graphs.observed[name].value):
+                return (
+                    f"No forecast can be drawn from {name!r}, since {reason}. Give it random= or "
+                    "dist=, with one draw for each row, or keep to the ELPD."
+                )
         return None
+
+    def _fault(self, forecast: Variable | None, observed: Variable) -> str | None:
+        if forecast is None:
+            return "its rows are linked in a way that cannot be followed"
+        try:
+            shapes = self._example.shape(forecast), self._example.shape(observed)
+        except NotImplementedError:
+            return "it has a log density but no way to draw values"
+        return None if len(set(shapes)) == 1 else "it draws shape {} for shape {}".format(*shapes)
 
     def draw(
         self, given: Values, entry: Entry, seed: int, data: Values
@@ -87,11 +90,6 @@ class Forecasts:
         observed = self._graphs.observed[entry.name].value
         shape = self._example.shape(observed)
         forecast = opened(self._forecasts[entry.name], self._example)
-        if self._example.shape(forecast) != shape:
-            raise ValueError(
-                f"{entry.name!r} draws values of shape {self._example.shape(forecast)}, but "
-                f"observes shape {shape}. Give it shape={shape}."
-            )
         outputs = [forecast, observed]
         if entry.axis is not None:
             windows = Windows(self._window, self._example, data.__contains__)

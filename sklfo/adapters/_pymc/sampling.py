@@ -1,5 +1,6 @@
 """Sampling a log density on one window of rows after another, compiled once."""
 
+import re
 import warnings
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -15,8 +16,11 @@ from sklfo.adapters._program.backend import Arrays, Chains, Sampling
 from sklfo.adapters._pymc.declaring import outside_any_model
 from sklfo.adapters._pymc.traversal import copied, leaves
 
-#: Arguments of ``pm.sample`` that nutpie can be given directly.
-_FOR_NUTPIE = {"cores", "nuts", "nuts_sampler", "nuts_sampler_kwargs", "target_accept"}
+#: Arguments of ``pm.sample`` that nutpie can be given directly, or that change no draw.
+_FOR_NUTPIE = {
+    *("compute_convergence_checks", "cores", "initvals", "nuts", "nuts_sampler"),
+    *("nuts_sampler_kwargs", "progressbar", "quiet", "target_accept"),
+}
 _ABOUT_SPEED = (
     "(?s).*(could not link to a BLAS|will use object mode|Cannot cache compiled|"
     "faster on contiguous arrays|not enough devices)"
@@ -53,7 +57,8 @@ class Sampler:
         """``n_values`` counts the values of those discrete inputs that are categories."""
         self._window, self._kept = window, dict[Any, Any]()
         self._has_window = window in leaves([log_density])
-        self._names = {name: f"{name}.value" for name in inputs}  # traces hide names ending in __
+        # Traces hide names that end in two underscores, and nutpie splits them at commas.
+        self._names = {name: re.sub(r"\W", "_", name) + f".{i}" for i, name in enumerate(inputs)}
         self._continuous = all(v.type.dtype.startswith("float") for v in inputs.values())
         with outside_any_model(), _Twin() as self._twin:
             self._twin.gradients = {}
@@ -93,7 +98,7 @@ class Sampler:
         named = options.get("nuts_sampler")
         if (
             not self._continuous
-            or not options.keys() <= _FOR_NUTPIE | {"initvals", "progressbar"}
+            or not options.keys() <= _FOR_NUTPIE
             or not isinstance(starts := options.get("initvals", {}), dict)
             or not (named == "nutpie" or (named is None and find_spec("nutpie")))
             or (named is None and not settings.keys() <= {"max_treedepth", "target_accept"})
