@@ -14,17 +14,26 @@ from joblib import Parallel, delayed
 
 from sklfo import LeaveFutureOut, LFOWarning, cross_validate_lfo, cross_validate_loo
 from sklfo.datasets import PAPER_MODELS, make_paper_series
-from sklfo.models import BayesianAR
+from sklfo.models import BayesianAR, Normal, StudentT
 
 FIRST_ORIGIN = 25
 THRESHOLDS = (0.5, 0.6, 0.7)
+# Weak, and the same at every origin.
+PRIORS = {
+    "domain": (0, 1),
+    "intercept_prior": Normal(0, 10),
+    "trend_prior": Normal(0, 1000),
+    "sigma_prior": StudentT(3, 0, 10),
+}
 
 
 def run_series(name: str, trial: int, args: argparse.Namespace) -> list[dict[str, Any]]:
     """Every approximation's fits on one simulated series and, in the first trials, its error."""
     recipe = PAPER_MODELS[name]
     X, y = make_paper_series(name, args.rows, random_state=[list(PAPER_MODELS).index(name), trial])
-    model = BayesianAR(len(recipe["ar"]), degree=len(recipe["trend"]) - 1, n_draws=args.draws)
+    model = BayesianAR(
+        len(recipe["ar"]), degree=len(recipe["trend"]) - 1, n_draws=args.draws, **PRIORS
+    )
     with_exact, rows = trial < args.exact_trials, []
     settings = [*product(("forward", "backward"), THRESHOLDS), *[("combined", 0.7)] * with_exact]
     # The cache lets horizons and thresholds share fits. Exact refits have a seed of their own.
