@@ -17,7 +17,7 @@ from sklfo._sweep.tempering import Arrival, is_sound, travel
 
 _MAX_K = 0.7
 _FREE_STEPS = 40_000
-_PASSES_PER_STEP = 3
+_PASSES_PER_STEP = 2
 
 
 @dataclass
@@ -32,7 +32,7 @@ class Budget:
 
     def allows(self, target: Target) -> bool:
         self.farthest = max(self.farthest, target.end)
-        limit = _FREE_STEPS + _PASSES_PER_STEP * self.farthest
+        limit = max(_FREE_STEPS, _PASSES_PER_STEP * self.farthest)
         return self.spent + target.end - target.start <= limit
 
 

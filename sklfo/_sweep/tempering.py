@@ -10,6 +10,8 @@ from sklfo._sweep.cloud import Cloud, Source, StuckError
 from sklfo._sweep.targets import Target
 
 _SOUND_SHARE = 0.3  # a low k alone does not prove that moved points cover the target
+# With more parameters, a cloud that fits less well misses part of a funnel, and k hardly shows it.
+_FEW_PARAMETERS, _SOUND_SHARE_OF_MANY = 10, 0.5
 _GOOD_SHARE = 0.6
 _LOST_SHARE = 0.08
 _MAX_PASSES = 400
@@ -23,7 +25,8 @@ class Arrival(NamedTuple):
 
 
 def is_sound(cloud: Cloud, max_k: float) -> bool:
-    return cloud.share >= _SOUND_SHARE and cloud.pareto_k <= max_k
+    many = cloud.affine is not None and len(cloud.affine.shift) > _FEW_PARAMETERS
+    return cloud.share >= max(_SOUND_SHARE, many * _SOUND_SHARE_OF_MANY) and cloud.pareto_k <= max_k
 
 
 def travel(source: Source, cloud: Cloud, target: Target, max_k: float, finely: bool) -> Arrival:
