@@ -19,6 +19,7 @@ from sklfo._sweep.tempering import Arrival
 _MAX_PASSES = 1000
 _MAX_STEPS_PER_PART = 20
 _MIXED = 0.3  # the correlation with the last part's points that may remain
+_SHORT_WAY = 10  # parts; over so few, points that lag lose only tenths of a nat
 _ACCEPTANCE = 0.3
 _MAX_VARIANCE = 0.1  # the points then descend from about ten draws
 
@@ -35,7 +36,8 @@ def anneal(source: Source, start: Cloud, target: Target, seed: int) -> Arrival:
     except (StuckError, np.linalg.LinAlgError):
         return Arrival(None, n_parts, population.n_passes)
     # Points that lag behind their target give too low an evidence, though far less so than none.
-    doubtful = start.doubtful or not population.kept_up or cloud.variance > _MAX_VARIANCE
+    lagged = not population.kept_up and n_parts > _SHORT_WAY
+    doubtful = start.doubtful or lagged or cloud.variance > _MAX_VARIANCE
     return Arrival(replace(cloud, doubtful=doubtful), n_parts, population.n_passes)
 
 

@@ -16,10 +16,7 @@ from sklfo._runtime.cache import cached
 from sklfo._runtime.capture import recorded_warnings
 from sklfo._sweep.plan import Plan
 
-_TRANSFORMED_UNITS = (
-    "Tracked parameters are in the units of the transformed data, so they jump at a refit if a "
-    "transform is learned from the training rows."
-)
+_TRANSFORMED_UNITS = "Tracked parameters are in the units of the transformed data."
 
 
 @dataclass
