@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods import STEP_METHODS, CompoundStep
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 
@@ -165,16 +166,16 @@ class Sampler:
     def _step(self, options: dict[str, Any]) -> Any:
         """The step methods, made once. It takes their settings out of ``options``."""
         make = options.get("step")
-        methods = {method.name for method in pm.STEP_METHODS}
+        methods = {method.name for method in STEP_METHODS}
         settings = {name: options.pop(name) for name in methods & options.keys()}
         if "target_accept" in options:
             accept = {"target_accept": options.pop("target_accept")}
             settings["nuts"] = settings.get("nuts", {}) | accept
         if (key := (make, repr(settings))) not in self._kept:
             with self._twin:
-                given, chosen = assign_step_methods(self._twin, make and make(), pm.STEP_METHODS)
+                given, chosen = assign_step_methods(self._twin, make and make(), STEP_METHODS)
                 step = instantiate_steppers(self._twin, given, chosen, step_kwargs=settings)
-            step = pm.CompoundStep(step) if isinstance(step, list) else step
+            step = CompoundStep(step) if isinstance(step, list) else step
             self._kept[key] = step, step.sampling_state
         step, step.sampling_state = self._kept[key]
         return step
