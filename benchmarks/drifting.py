@@ -8,7 +8,7 @@ from timing import seconds
 
 from sklfo import LeaveFutureOut, LFOWarning, cross_validate_lfo
 from sklfo.datasets import make_series
-from sklfo.models import ConjugateRegression, InverseGamma, Normal
+from sklfo.models import BayesianAR, ConjugateRegression, InverseGamma, Normal
 
 N_ROWS, FIRST = 16_000, 100
 MODEL = ConjugateRegression(
@@ -33,3 +33,6 @@ if __name__ == "__main__":
                 f"  {label:<8}{time:5.1f} s, {result.n_fits:3} fits, "
                 f"error {result.elpd - exact:.3f}, mcse {result.mcse:.3f}"
             )
+    run = partial(cross_validate_lfo, BayesianAR(2), X, noise + drifts["a bend"], random_state=0)
+    times = seconds(run, partial(run, moment_match=True), repeats=2)
+    print(f"BayesianAR(2) on the bend: {times[1] / times[0]:.1f}x, against {times[0]:.1f} s")
