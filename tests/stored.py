@@ -1,6 +1,7 @@
 """One of every picklable public class, and the numbers that each gives.
 
-``python tests/stored.py FOLDER`` stores them with whichever release of sklfo is installed.
+``python tests/stored.py FOLDER`` stores them in today's format. Stored objects name the functions
+here, so those must stay.
 """
 
 import pickle
@@ -25,6 +26,18 @@ def sample_mean(X, y, seed):
 
 def unit_normal(X, y, mean):
     return stats.norm.logpdf(y, mean[:, None])
+
+
+def prefix_likelihood(n_train, seed):
+    return unit_normal(TIME, Y, sample_mean(TIME, Y[:n_train], seed))
+
+
+def walk_on(level, draws, row, rng):
+    return rng.normal(level, 0.5)
+
+
+def level_density(value, level, draws, row):
+    return stats.norm.logpdf(value, level)
 
 
 def in_pymc(t, y):
@@ -58,6 +71,8 @@ def core_objects():
         "ConjugateRegression": conjugate,
         "BayesianRidgeEstimator": adapters.BayesianRidgeEstimator(calibration_size=20, **small),
         "FunctionEstimator": adapters.FunctionEstimator(sample_mean, unit_normal, random_state=0),
+        "PrefixEstimator": adapters.PrefixEstimator(prefix_likelihood, random_state=0),
+        "seasonal": models.BayesianAR(seasonality={12: 2}, **small),
         "Refittable": sklfo.Refittable(models.ConjugateRegression(**small)),
     }
     cv = sklfo.LeaveFutureOut(30, horizon=2, block_size=None)
@@ -78,6 +93,10 @@ def core_objects():
             conjugate, TIME, Y, series=["a", "b"] * 22, cv=sklfo.LeaveFutureOut(18)
         ),
         "moved draws": sklfo.cross_validate_lfo(conjugate, TIME, Y, moment_match=True),
+        "tracked": sklfo.cross_validate_lfo(
+            conjugate, TIME, Y, metrics=["mase", "wis"], track_parameters=True
+        ),
+        "ParticleFilter": sklfo.ParticleFilter(np.ravel, walk_on, level_density, n_particles=8),
         "leave-one-out": sklfo.cross_validate_loo(conjugate, TIME, Y, k_threshold=2),
         "comparison": sklfo.compare(results),
         "LFOSearchCV": search.fit(*TRAIN),
@@ -103,7 +122,13 @@ def numbers(stored):
 
 def _parts(stored):
     if isinstance(stored, sklfo.LFOResult):
-        frames = [stored.pointwise, stored.leadwise, stored.forecasts, stored.audit]
+        frames = [
+            stored.pointwise,
+            stored.leadwise,
+            stored.forecasts,
+            stored.audit,
+            stored.parameters,
+        ]
         tables = [frame.select_dtypes("number") for frame in frames if frame is not None]
         return [stored.elpd, stored.se, stored.mcse, stored.n_fits, stored.reliable, *tables]
     if isinstance(stored, sklfo.LFOSearchCV):
@@ -114,6 +139,8 @@ def _parts(stored):
     if isinstance(stored, sklfo.PSISLFOScorer):
         fitted = adapters.FunctionEstimator(sample_mean, unit_normal, random_state=0).fit(*TRAIN)
         return [stored(fitted, *TEST)]
+    if isinstance(stored, sklfo.ParticleFilter):
+        return [stored.n_particles, stored.log_likelihood(Y[:3], np.zeros(5)).shape]
     if isinstance(stored, sklfo.FitError):
         return [stored.origin, *_parts(stored.partial_result)]
     if isinstance(stored, sklfo.LFOWarning):

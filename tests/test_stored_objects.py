@@ -49,15 +49,18 @@ def test_stored_objects_go_on_working():
     assert opened("matched scorer")(opened("BayesianTrend"), *TEST) < 0
 
 
-def test_every_public_class_of_format_1_is_stored():
-    content = b"".join(entry[0] for key, entry in STORED.items() if key.startswith("format_1"))
+@pytest.mark.parametrize(
+    ("folder", "added_since"),
+    [("format_1", {"ParticleFilter", "PrefixEstimator"}), ("format_2", set())],
+)
+def test_every_public_class_is_stored(folder, added_since):
+    content = b"".join(entry[0] for key, entry in STORED.items() if key.startswith(folder))
     public = {
         name
         for package in (sklfo, models, adapters)
         for name in package.__all__
         if inspect.isclass(getattr(package, name))
     }
-    added_since = {"ParticleFilter", "PrefixEstimator"}
     assert {name for name in public if name.encode() not in content} == added_since
 
 

@@ -52,7 +52,12 @@ def score(estimator, X=T, y=Y, horizon=1, **options):
 def assert_scores(result, exact):
     """The total and every origin are within Monte Carlo error."""
     assert_within_mcse(result, exact)
-    assert np.abs(result.pointwise["elpd"] - exact).max() < 4 * result.mcse
+    table, error = result.pointwise, result.mcse
+    if "moment_matched" in table:
+        # The origins' errors cancel in the total. Each is a difference of two log evidences, whose
+        # variances are at most one over the effective sample size.
+        error = np.sqrt(2 / table["ess"])
+    assert (np.abs(table["elpd"] - exact) < 4 * error).all()
 
 
 def assert_sound(estimator, exact, X=T, y=Y, *, rebuilt=None, **options):

@@ -294,8 +294,16 @@ def test_other_samplers(options, caplog):
     assert not [record for record in caplog.records if record.name.startswith("pymc")]
 
 
+@pytest.fixture
+def keyboard():
+    """A process that was started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("chain", [0, 1])
-def test_ctrl_c_stops_the_run(chain):
+def test_ctrl_c_stops_the_run(chain, keyboard):
     seen = []
 
     def press(trace, draw):
@@ -308,7 +316,7 @@ def test_ctrl_c_stops_the_run(chain):
     assert max(seen) == chain
 
 
-def test_ctrl_c_stops_nutpie(monkeypatch):
+def test_ctrl_c_stops_nutpie(monkeypatch, keyboard):
     sample = nutpie.sample
 
     def press_soon(*arguments, **options):
