@@ -10,9 +10,9 @@ from numpyro.infer import init_to_feasible
 
 from sklfo.adapters._numpyro import sites
 from sklfo.adapters._numpyro.conditionals import by_entry
+from sklfo.adapters._numpyro.graph import Graph
 from sklfo.adapters._numpyro.precision import in_double_precision
 from sklfo.adapters._numpyro.program import NumPyroProgram
-from sklfo.adapters._numpyro.sums import Graph
 from sklfo.adapters._program.arguments import Call
 from sklfo.adapters._program.backend import Arrays, Evaluation, Layout, Refusal, Term
 

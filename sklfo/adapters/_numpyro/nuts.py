@@ -23,9 +23,11 @@ class Sampler:
         self._options = dict(sampling.options)
         strategy = self._options.pop("init_strategy", None)
         self._propose = strategy and jax.jit(
-            jax.vmap(lambda key: sites.started(model, strategy, key))
+            lambda keys: jax.lax.map(lambda key: sites.started(model, strategy, key), keys)
         )
-        self._energies = jax.jit(jax.vmap(potential, (0, None)))
+        self._energies = jax.jit(
+            lambda starts, rows: jax.lax.map(lambda one: potential(one, rows), starts)
+        )
         self._chain = jax.jit(self._run_chain)
 
     def __call__(self, rows: range, seed: int) -> Chains:

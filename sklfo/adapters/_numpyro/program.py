@@ -10,14 +10,12 @@ import numpy as np
 
 from sklfo.adapters._numpyro import sites
 from sklfo.adapters._numpyro.conditionals import as_family, batch_shape, by_entry
+from sklfo.adapters._numpyro.graph import Graph
 from sklfo.adapters._numpyro.nuts import Sampler
 from sklfo.adapters._numpyro.precision import in_double_precision
 from sklfo.adapters._numpyro.states import unroll_model
-from sklfo.adapters._numpyro.sums import Graph
 from sklfo.adapters._program.backend import Arrays, Chains, Entry, Layout, Sampling, Shapes
 from sklfo.adapters._states.tape import Cells, Tape, Unrolled
-
-_VALUES_PER_BATCH = 2**22
 
 
 class NumPyroProgram:
@@ -35,8 +33,10 @@ class NumPyroProgram:
         self._sampler: Sampler | None = None
         self._state_rows: Arrays = {}
         self._drawers: dict[tuple[str, int | None], Callable[..., Any]] = {}
-        self._split_over_draws = jax.jit(partial(self._over_draws, self._split))
-        self._constrain = jax.jit(jax.vmap(lambda point: graph(point)["constrained"]))
+        self._split_over_draws = jax.jit(partial(self._graph.over_draws, self._split))
+        self._constrain = jax.jit(
+            partial(graph.over_draws, lambda point: graph(point)["constrained"])
+        )
 
     @in_double_precision
     def sample(self, rows: range, sampling: Sampling, seed: int) -> Chains:
@@ -56,7 +56,9 @@ class NumPyroProgram:
     ) -> tuple[np.ndarray, np.ndarray]:
         if (key := (entry.name, entry.axis)) not in self._drawers:
             self._drawers[key] = jax.jit(
-                lambda draws, at: self._over_draws(lambda one: self._draw(*key, at, *one), draws)
+                lambda draws, at: self._graph.over_draws(
+                    lambda one: self._draw(*key, at, *one), draws
+                )
             )
         n_draws = len(next(iter(points.values())))
         keys = np.random.default_rng(seed).integers(2**32, size=(n_draws, 2), dtype=np.uint32)
@@ -141,13 +143,6 @@ class NumPyroProgram:
 
     def _run(self, y: Any) -> Any:
         return self._model() if y is None else self._model(y)
-
-    def _over_draws(self, function: Callable[..., Any], draws: Any) -> Any:
-        """In batches, since a model may hold a large matrix for each draw."""
-        size = max(1, _VALUES_PER_BATCH // self._graph.largest)
-        if size >= len(jax.tree.leaves(draws)[0]):
-            return jax.vmap(function)(draws)
-        return jax.lax.map(function, draws, batch_size=size)
 
     def _traceable(self, y: np.ndarray) -> np.ndarray:
         return y.astype(int if self._counts else float)

@@ -1,5 +1,6 @@
-"""Undoing the sum with which a factor usually ends, so that its rows can be told apart."""
+"""A model's traced graph, with the sum undone in which a factor usually ends."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ from jax.extend import core
 # Gives an array with the same total as some scalar, from the values of the graph's variables.
 Undone = Callable[[Callable[[Any], Any]], Any]
 _SERIES_SIZE = 10
+_VALUES_PER_BATCH = 2**22
+_LAPACK = re.compile(r"= (cholesky|triangular_solve|tridiagonal\w*|lu|qr|eigh?|svd|schur)\b")
 _NO_OPS = {"convert_element_type", "reshape", "squeeze", "broadcast_in_dim", "copy", "copy_p"}
 
 
@@ -30,14 +33,23 @@ class Graph:
         jaxpr = traced.jaxpr.replace(outvars=self._kept, debug_info=debug_info)
         self._evaluate = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, traced.consts))
         self._traced = traced
-        self.largest = max(
-            (out.aval.size for s in traced.jaxpr.eqns for out in s.outvars), default=1
-        )
+        sizes = (out.aval.size for step in traced.jaxpr.eqns for out in step.outvars)
+        self._batch_size = max(1, _VALUES_PER_BATCH // max(sizes, default=1))
+        self._calls_lapack = bool(_LAPACK.search(str(traced)))
         self.unsplit_with_data = {
             name
             for name, variable in summed.items()
             if self._undone[name] is None and variable.aval.size == 1 and self._reads_data(variable)
         }
+
+    def over_draws(self, function: Callable[..., Any], draws: Any) -> Any:
+        """Map a function of this model over draws, in batches of bounded memory."""
+        # Two batched LAPACK calls at once can block all of XLA's threads, and never return.
+        if self._calls_lapack:
+            return jax.lax.map(function, draws)
+        if self._batch_size >= len(jax.tree.leaves(draws)[0]):
+            return jax.vmap(function)(draws)
+        return jax.lax.map(function, draws, batch_size=self._batch_size)
 
     def fingerprint(self) -> str:
         return joblib.hash(
