@@ -2,8 +2,9 @@
 
     python benchmarks/adapters_pymc.py [quick] [slow] [scoring] [states] [--origins N]
 
-Each contestant runs in a fresh process with an empty compilation cache. With ``--origins``, an
-exact run fits only that many, evenly spread, and its time is scaled up from the later fits.
+Each contestant runs in a fresh process with an empty compilation cache; under ``quick`` it runs
+a second time, with the cache that it left. With ``--origins``, an exact run fits only that many,
+evenly spread, and its time is scaled up from the later fits.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -154,33 +156,40 @@ def scoring(name: str, n_origins: int) -> dict[str, Any]:
     return {"sampling 100 rows, compiled": sampled, "scoring 200 rows": scored}
 
 
-def race(contestant: str, name: str, n_origins: int) -> float:
+def race(contestant: str, name: str, n_origins: int, n_runs: int = 1) -> np.ndarray:
+    """Seconds from an empty compilation cache and, in a second run, from what the first left."""
+    command = [sys.executable, __file__, "--run", contestant, name, f"--origins={n_origins}"]
+    times = []
     with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, __file__, "--run", contestant, name, f"--origins={n_origins}"]
         environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
-    found = json.loads(output.stdout.splitlines()[-1])
-    seconds, ends = found.pop("seconds"), found.pop("ends", None)
-    if ends:
-        found["seconds a fit"] = round(float(np.diff(ends).mean()), 2)
-        seconds += np.diff(ends).mean() * (N_ROWS - FIRST - len(ends))
-    print(f"  {name}, {contestant}: {seconds:.1f} s {found}", flush=True)
-    return float(seconds)
+        for _ in range(n_runs):
+            output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
+            found = json.loads(output.stdout.splitlines()[-1])
+            seconds, ends = found.pop("seconds"), found.pop("ends", None)
+            if ends:
+                found["seconds a fit"] = round(float(np.diff(ends).mean()), 2)
+                seconds += np.diff(ends).mean() * (N_ROWS - FIRST - len(ends))
+            print(f"  {name}, {contestant}: {seconds:.1f} s {found}", flush=True)
+            times.append(seconds)
+    return np.array(times)
 
 
 def main(parts: list[str], n_origins: int) -> None:
-    for name in (name for name in DEGREES if name in parts):
-        hand, ours = race("by_hand", name, n_origins), race("psis", name, n_origins)
-        print(f"PSIS is {hand / ours:.1f}x as fast as the loop")
-        if name == "quick":
-            print(f"exact takes {race('exact', name, n_origins) / hand:.2f}x the loop's time")
-            ratio = race("twelve", name, n_origins) / race("plain", name, n_origins)
-            print(f"twelve exact fits take {ratio:.2f}x one pm.sample")
+    def report(title: str, first: np.ndarray, second: np.ndarray) -> None:
+        print(f"{title}: {(first / second).round(2)}", flush=True)
+
+    if "quick" in parts:
+        run = partial(race, name="quick", n_origins=n_origins, n_runs=2)
+        hand = run("by_hand")
+        report("the loop over PSIS", hand, run("psis"))
+        report("our exact over the loop", run("exact"), hand)
+        report("twelve exact fits over one pm.sample", run("twelve"), run("plain"))
+    if "slow" in parts:
+        report("the loop over PSIS", *(race(one, "slow", n_origins) for one in ("by_hand", "psis")))
     for name in ("smoothing", "state space") if "scoring" in parts else ():
         race("scoring", name, n_origins)
     for name in ("level", "volatility", "counts") if "states" in parts else ():
-        ratio = race("exact", name, n_origins) / race("psis", name, n_origins)
-        print(f"PSIS is {ratio:.1f}x as fast as exact")
+        report("our exact over PSIS", *(race(one, name, n_origins) for one in ("exact", "psis")))
 
 
 if __name__ == "__main__":
