@@ -208,6 +208,23 @@ def test_counts_by_moment_matching():
     assert stats.kstest(result.forecasts["pit"], "uniform").pvalue > 1e-3
 
 
+def test_forecasts_of_a_zero_inflated_count_in_a_scan():
+    def model(y):
+        rate = sample("rate", dist.Gamma(1e6, 1e6))
+
+        def advance(before, value):
+            counts = dist.ZeroInflatedNegativeBinomial2(rate + before, 2.0, gate=0.25)
+            return value, sample("y", counts, obs=value)
+
+        scan(advance, 0, y)
+
+    y = np.random.default_rng(0).poisson(2, N)
+    result = score(small(model), y=y, metrics="crps")
+    mean = 1.0 + y[FIRST - 1 : -1]
+    error = np.sqrt(0.75 * (mean + 0.75 * mean**2) / result.pointwise["ess"].to_numpy())
+    assert (np.abs(result.forecasts["mean"] - 0.75 * mean) < 4 * error).all()
+
+
 def test_two_targets():
     def model(y):
         sample("y", dist.Normal(sample("mean", dist.Normal().expand([2]))), obs=y)
@@ -392,7 +409,29 @@ def seasons(y, n_seasons):
     sample("y", dist.Normal(sample("s", dist.Normal().expand([n_seasons]))[0]), obs=y)
 
 
+def own_value(y):
+    def advance(level, value):
+        level += unit_share * (value - level)
+        return level, sample("y", dist.Normal(level), obs=value)
+
+    unit_share = sample("share", dist.Beta(2, 2))
+    scan(advance, 0.0, y)
+
+
+def masked_by_y(y):
+    sample("y", dist.Normal(unit("mean")).mask(y > 0), obs=y)
+
+
+def subsampled(y):
+    mean = unit("mean")
+    with numpyro.plate("rows", len(y), subsample_size=5) as rows:
+        sample("y", dist.Normal(mean), obs=jnp.asarray(y)[rows])
+
+
 REFUSED = {
+    "own value": (own_value, {}, "that row's own value"),
+    "masked by y": (masked_by_y, {}, "mask that is made from y"),
+    "subsampled": (subsampled, {}, "subsample_size"),
     "standardised": (observing(lambda y: (y - y.mean()) / y.std()), {}, "looks ahead"),
     "early maximum": (observing(lambda y: y / max(y.max(), Y.max())), {}, "looks ahead"),
     "smoothed": (observing(lambda y: np.convolve(y, [1, 2, 1], "same")), {}, "looks ahead"),

@@ -372,9 +372,15 @@ def with_gaps(y):
     pm.Normal("y", mean, observed=y)
 
 
+def rolling_mean(y, shift=0):
+    recent = pd.Series(y).rolling(3, min_periods=1).mean().shift(shift, fill_value=0)
+    pm.Normal("y", pm.Normal("b") * recent.to_numpy(), observed=y)
+
+
 LEADS = {"horizon": 2, "metrics": "crps"}
 REFUSED = {
     "standardised": (lambda t, y: line(t, y / y.std()), {}, "looks ahead.*built model"),
+    "own value": (rolling_mean, {}, "that row's own value"),
     "hidden lags": (lambda: built(sliced, Y), LEADS, "independent_rows=True"),
     "untraceable": (untraceable, LEADS, "pt.as_tensor"),
     "no draws": (only_a_density, {"metrics": "crps"}, "random="),
@@ -391,6 +397,11 @@ def test_refused_before_sampling(case, monkeypatch):
     monkeypatch.setattr(PyMCEstimator, "fit", lambda *_: pytest.fail("fitted"))
     with pytest.raises(ValueError, match=message):
         score(small(model if model.__code__.co_argcount else model()), **options)
+
+
+def test_the_advice_to_shift_a_rolling_mean_works():
+    recent = np.append(0, np.convolve(Y, np.ones(3))[: N - 1] / np.arange(1, N).clip(max=3))
+    assert_scores(score(small(lambda y: rolling_mean(y, 1))), Gaussian(recent).scores())
 
 
 def test_the_advice_on_lags_works():

@@ -14,7 +14,7 @@ from sklfo.adapters._numpyro.graph import Graph
 from sklfo.adapters._numpyro.precision import in_double_precision
 from sklfo.adapters._numpyro.program import NumPyroProgram
 from sklfo.adapters._program.arguments import Call
-from sklfo.adapters._program.backend import Arrays, Evaluation, Layout, Refusal, Term
+from sklfo.adapters._program.backend import Arrays, Evaluation, Layout, Refusal, Term, constant_like
 
 
 @in_double_precision
@@ -58,6 +58,10 @@ class NumPyroBuild:
         }
         return Evaluation(terms, found["priors"])
 
+    @in_double_precision
+    def density_of_constant(self, name: str, point: Arrays) -> np.ndarray:
+        return np.asarray(self._compiled(point)["of constant"][name])
+
     def compile(self, layout: Layout) -> NumPyroProgram:
         return NumPyroProgram(self._model, self._y, self._graph, self.shapes, layout)
 
@@ -70,7 +74,7 @@ class NumPyroBuild:
         return point
 
     def _densities(self, point: dict[str, Any]) -> dict[str, Any]:
-        kinds = ("terms", "summed", "observed", "priors", "jacobians", "constrained")
+        kinds = ("terms", "summed", "observed", "priors", "jacobians", "constrained", "of constant")
         found: dict[str, dict[str, Any]] = {kind: {} for kind in kinds}
         for name, site in sites.sites_at(self._model, point).items():
             density, scale, value = sites.log_density(site), site["scale"], site["value"]
@@ -89,6 +93,8 @@ class NumPyroBuild:
             found["terms"][name], found["observed"][name] = density, jnp.asarray(value)
             if getattr(site["fn"].support, "is_discrete", False):
                 self._discrete.add(name)
+            constant = constant_like(jnp.shape(value), name in self._discrete)
+            found["of constant"][name] = sites.log_density(site | {"value": jnp.asarray(constant)})
             if scale is not None:  # it tempers the posterior, but the score stays a density
                 self._names.append(tempering := f"{name} (its scale)")
                 finite = jnp.where(jnp.isfinite(density), density, 0)

@@ -68,6 +68,11 @@ def as_family(distribution: Any, value: Any) -> Family | None:
     names = [name for name in inspect.signature(kind.__init__).parameters if name not in _OPTIONS]
     if kind is dist.MultivariateNormal:
         names = ["loc", "scale_tril"]
+    base = None
+    if "base_dist" in names:  # zero-inflated, truncated or folded
+        names.remove("base_dist")
+        if (base := as_family(distribution.base_dist, value)) is None:
+            return None
     if not all(
         name in distribution.arg_constraints and hasattr(distribution, name) for name in names
     ):
@@ -80,13 +85,22 @@ def as_family(distribution: Any, value: Any) -> Family | None:
         )
         own = array.shape[array.ndim - constraint.event_dim :]
         parameters.append(jnp.broadcast_to(array, shape + own))
-    return Family(_maker(kind, tuple(names)), parameters)
+    if base is None:
+        return Family(_maker(kind, tuple(names), None), parameters)
+    return Family(_maker(kind, tuple(names), base.make), parameters + base.parameters)
 
 
 @functools.cache
-def _maker(kind: type, names: tuple[str, ...]) -> Callable[..., Any]:
+def _maker(
+    kind: type, names: tuple[str, ...], make_base: Callable[..., Any] | None
+) -> Callable[..., Any]:
     """One function for each family, so that JAX compiles its sampler once."""
-    return lambda *values: kind(**dict(zip(names, values, strict=True)))
+
+    def make(*values: Any) -> Any:
+        base = {"base_dist": make_base(*values[len(names) :])} if make_base else {}
+        return kind(**base, **dict(zip(names, values, strict=False)))
+
+    return make
 
 
 def _lagged(value: Any, axis: int, first: Any = None) -> Any:

@@ -37,6 +37,11 @@ def started(model: Model, strategy: Callable[..., Any], key: Any) -> dict[str, A
     seeded = handlers.substitute(handlers.seed(model, key), substitute_fn=strategy)
     point = {}
     for name, site in handlers.trace(seeded).get_trace().items():
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise Refusal(
+                f"The plate {name!r} takes a random subsample, so its rows are not those of y. "
+                "Leave out subsample_size."
+            )
         if site["type"] == "sample" and not site["is_observed"]:
             if site["fn"].support.is_discrete:
                 raise Refusal(

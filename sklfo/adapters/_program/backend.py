@@ -154,7 +154,15 @@ class Build(Protocol):
 
     def evaluate(self, point: Arrays) -> Evaluation: ...
 
+    def density_of_constant(self, name: str, point: Arrays) -> np.ndarray:
+        """Of an observed variable, if it had :func:`constant_like` its values."""
+
     def compile(self, layout: Layout) -> Program: ...
+
+
+def constant_like(shape: tuple[int, ...], discrete: bool) -> np.ndarray:
+    """A value that nearly every distribution allows."""
+    return np.full(shape, 1 if discrete else 0.5)
 
 
 class Refusal(ValueError):

@@ -187,6 +187,14 @@ class _Reader:
                     f"{match.name!r} does not change with the y that the function is given, so it "
                     f"takes its data from elsewhere. {_mapping(self.probe.call)}"
                 )
+            # One column of y may well be predicted from another in the same row.
+            if width == 1 and self.probe.sees_own_value(match.strand, self.n_known):
+                raise Refusal(
+                    f"The model looks ahead: the distribution of {match.name!r} in a row depends "
+                    "on that row's own value of y. Shift a rolling mean or a smoothed level by one "
+                    "row. In place of a mask that is made from y, use a censored or zero-inflated "
+                    "distribution, or put NaN in y for the rows to leave out."
+                )
         return chosen
 
     def _read_by_prefixes(self, strands: list[Strand], unruly: list[str]) -> Reading:

@@ -1,6 +1,6 @@
 """Finding out how a model function uses its data, by building it on altered rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +39,7 @@ class Probe:
         self.call, self.make_build, self.y = call, make_build, call.rows.y
         self.build = make_build(call)
         self.point, self.evaluation = probe_point(self.build)
+        self._altered: dict[int, list[tuple[Build, Evaluation]]] = {}
 
     def attempt(self, call: Call, point: Arrays | None = None) -> tuple[Build, Evaluation] | None:
         """The model on other data; None if the function cannot take them."""
@@ -81,12 +82,35 @@ class Probe:
     ) -> str | None:
         """A parameter whose prior depends on later y. If a row's density does, that is refused."""
         found = None
-        for evaluation in self._with_later_y_altered(n_known):
+        for _, evaluation in self._with_later_y_altered(n_known):
             priors = self.evaluation.priors
             if name := self.first_change(evaluation, strands, range(n_known), [*skip, *priors]):
                 raise Refusal(looks_ahead(f"the density of {name!r} for the first {n_known} rows"))
             found = found or self.first_change(evaluation, strands, range(0), skip)
         return found
+
+    def sees_own_value(self, strand: Strand, row: int) -> bool:
+        """Whether a row's distribution is made from the value that it is to predict."""
+        n_rows = len(self.y)
+        if not n_rows - strand.length <= row < n_rows:
+            return False
+        name, axis, position = strand.entry(row, n_rows)
+        term = self.evaluation.terms[name]
+        if term.observed is None or term.observed.shape != term.log_density.shape:
+            return False
+        builds = [
+            build
+            for build, found in self._with_later_y_altered(row)
+            if build.shapes == self.build.shapes
+            and name in found.terms
+            and found.terms[name].log_density.shape == term.log_density.shape
+        ]
+        found = [one.density_of_constant(name, self.point) for one in (self.build, *builds)]
+        if any(values.shape != term.log_density.shape for values in found):
+            return False
+        mine, *others = [one if axis is None else one.take(position, axis) for one in found]
+        # A mean that is written as y minus its error cancels only up to rounding.
+        return any(not np.allclose(mine, other, 1e-5, 1e-7, equal_nan=True) for other in others)
 
     def has_memory(self, strands: Sequence[Strand]) -> bool:
         """Whether anything but their own densities depends on the first half of the values."""
@@ -160,18 +184,19 @@ class Probe:
     def _second_point(self) -> tuple[Arrays, Evaluation]:
         return probe_point(self.build, seed=1)
 
-    def _with_later_y_altered(self, n_known: int) -> Iterator[Evaluation]:
+    def _with_later_y_altered(self, n_known: int) -> list[tuple[Build, Evaluation]]:
         """Low values, then high ones. Those set a new record, if the model's support allows."""
-        y = self.y
-        low, high = y[: n_known or None].min(axis=0), y.max(axis=0)
-        for choices in ([low], [high + np.ptp(y, axis=0) + 1, high]):
-            for value in choices:
-                altered = y.copy()
-                altered[n_known:] = value
-                found = self.attempt(self.call.with_y(altered))
-                if found is not None:
-                    yield found[1]
-                    break
+        if n_known not in self._altered:
+            y, self._altered[n_known] = self.y, []
+            low, high = y[: n_known or None].min(axis=0), y.max(axis=0)
+            for choices in ([low], [high + np.ptp(y, axis=0) + 1, high]):
+                for value in choices:
+                    altered = y.copy()
+                    altered[n_known:] = value
+                    if found := self.attempt(self.call.with_y(altered)):
+                        self._altered[n_known].append(found)
+                        break
+        return self._altered[n_known]
 
 
 def looks_ahead(what: str) -> str:

@@ -1,12 +1,14 @@
 """A PyMC model on one set of rows."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
 from sklfo.adapters._program.arguments import Call
-from sklfo.adapters._program.backend import Arrays, Evaluation, Layout, Refusal, Term
+from sklfo.adapters._program.backend import Arrays, Evaluation, Layout, Refusal, Term, constant_like
 from sklfo.adapters._pymc.batched.interpreter import Plan, Values
 from sklfo.adapters._pymc.densities import Densities
 from sklfo.adapters._pymc.graphs import ModelGraphs
@@ -33,8 +35,7 @@ class PyMCBuild:
         return dict(self._typical)
 
     def evaluate(self, point: Arrays) -> Evaluation:
-        given: Values = self._graphs.given({k: np.asarray(v)[None] for k, v in point.items()})
-        found = [np.asarray(values[0], dtype=float) for values in self._plan(given)]
+        found = [np.asarray(values[0], dtype=float) for values in self._plan(self._given(point))]
         priors = dict(zip(self._densities.priors, found, strict=False))
         densities = dict(zip(self._densities.terms, found[len(priors) :], strict=True))
         observed = {name: values[0, ...] for name, values in self._observed.items()}
@@ -46,7 +47,7 @@ class PyMCBuild:
             name: Term(
                 density,
                 observed.get(name),
-                discrete=name in observed and self._model[name].type.dtype.startswith(_DISCRETE),
+                discrete=name in observed and self._is_discrete(name),
                 hides_rows=max(density.shape, default=0) < long
                 and _longest_data(self._densities.terms[name]) >= long,
             )
@@ -54,11 +55,21 @@ class PyMCBuild:
         }
         return Evaluation(terms, priors)
 
+    def density_of_constant(self, name: str, point: Arrays) -> np.ndarray:
+        variable = self._graphs.observed[name]
+        values = constant_like(self._observed[name].shape[1:], self._is_discrete(name))
+        constant = pt.constant(values.astype(variable.distribution.type.dtype))
+        density = self._densities.refined(*replace(variable, value=constant).density_of(()))
+        return np.asarray(Plan([density])(self._given(point))[0][0], dtype=float)
+
     def compile(self, layout: Layout) -> PyMCProgram:
         return PyMCProgram(self._model, self._call, self._graphs, self._densities, layout)
 
+    def _given(self, point: Arrays) -> Values:
+        return self._graphs.given({name: np.asarray(v)[None] for name, v in point.items()})
 
-_DISCRETE = ("int", "uint", "bool")
+    def _is_discrete(self, name: str) -> bool:
+        return self._model[name].type.dtype.startswith(("int", "uint", "bool"))
 
 
 def _longest_data(density: Variable) -> int:

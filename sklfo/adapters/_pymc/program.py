@@ -24,6 +24,8 @@ from sklfo.adapters._pymc.windows import Span, Windows
 from sklfo.adapters._states.tape import Cells, Tape, Unrolled
 
 _N_TRIED_DRAWS = 50
+#: Which input of a distribution over categories holds their probabilities.
+_PROBABILITIES: dict[str | None, int] = {"CategoricalRV": -1, "DiscreteMarkovChainRV": 0}
 
 
 class PyMCProgram:
@@ -123,8 +125,8 @@ class PyMCProgram:
         return windows.take(density, span)
 
     def _n_categories(self, distribution: Variable) -> int | None:
-        if kind(distribution) == "CategoricalRV":
-            return self._densities.example.shape(distribution.owner.inputs[-1])[-1]
+        if (place := _PROBABILITIES.get(kind(distribution))) is not None:
+            return self._densities.example.shape(distribution.owner.inputs[place])[-1]
         return 2 if kind(distribution) == "BernoulliRV" else None
 
     def _start(self, initvals: dict[Any, Any] | None) -> Arrays:
