@@ -2,9 +2,9 @@
 
     python benchmarks/adapters_pymc.py [quick] [slow] [scoring] [states] [--origins N]
 
-Each contestant runs in a fresh process with an empty compilation cache; under ``quick`` it runs
-a second time, with the cache that it left. With ``--origins``, an exact run fits only that many,
-evenly spread, and its time is scaled up from the later fits.
+Each contestant runs in a fresh process with an empty compilation cache; under ``quick`` and
+``states`` it runs a second time, with the cache that it left. With ``--origins``, an exact run fits
+only that many, evenly spread, and its time is scaled up from the later fits.
 """
 
 import argparse
@@ -189,7 +189,8 @@ def main(parts: list[str], n_origins: int) -> None:
     for name in ("smoothing", "state space") if "scoring" in parts else ():
         race("scoring", name, n_origins)
     for name in ("level", "volatility", "counts") if "states" in parts else ():
-        report("our exact over PSIS", *(race(one, name, n_origins) for one in ("exact", "psis")))
+        run = partial(race, name=name, n_origins=n_origins, n_runs=2)
+        report("our exact over PSIS", run("exact"), run("psis"))
 
 
 if __name__ == "__main__":

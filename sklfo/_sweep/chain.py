@@ -79,6 +79,8 @@ class Chain:
         cloud, n_parts = None, 0
         if scarce or mover.can_afford(target):
             cloud, n_parts, _ = mover.reach(target, finely=True, insist=dire)
+        else:
+            mover.note_unmoved_end()
         if cloud is None:
             return _End(None, mover.look(target).influence)
         evidence, influence, doubtful = cloud.log_evidence, cloud.influence, cloud.doubtful

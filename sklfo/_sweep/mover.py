@@ -29,6 +29,7 @@ class Budget:
 
     spent: int = 0
     farthest: int = 0
+    skimped: bool = False  # an end of some fit's chain went without its move
 
     def allows(self, target: Target) -> bool:
         self.farthest = max(self.farthest, target.end)
@@ -60,8 +61,12 @@ class Mover:
         return due & (origins != self._last_origin) & self.can_afford(self.known_at(origins[0]))
 
     def can_afford(self, target: Target) -> bool:
-        last = target.end == self._plan.reach  # the move that counts most
+        # The last move counts most, unless the total already has the error of an unmoved end.
+        last = target.end == self._plan.reach and not self._budget.skimped
         return self._budget.allows(target) or last or self.fitted.capabilities.slow_fit
+
+    def note_unmoved_end(self) -> None:
+        self._budget.skimped = True
 
     def first_blind(self, origins: np.ndarray, log_evidences: np.ndarray) -> int | None:
         """The first of these origins at which the walking cloud misses a mode, if the last does."""

@@ -1,5 +1,6 @@
 """Models that other libraries build in PyMC."""
 
+import warnings
 from importlib.metadata import version
 from importlib.util import find_spec
 
@@ -55,6 +56,27 @@ def test_a_state_space_model_of_pymc_extras():
     spread = np.sqrt(np.cumsum(0.57 ** (2 * np.arange(3))))
     errors = (paths - Y[FIRST - 1] * 0.57 ** np.arange(1, 4)) / spread
     assert min(stats.kstest(lead, "norm").pvalue for lead in errors.T) > 1e-3
+
+
+def test_a_hidden_markov_chain_of_pymc_extras():
+    chains = pytest.importorskip("pymc_extras.distributions")
+    moves, means = np.array([[0.8, 0.2], [0.3, 0.7]]), np.array([0.0, 1.5])
+
+    def model(y):
+        first = pm.Categorical.dist([0.5, 0.5])
+        states = chains.DiscreteMarkovChain("states", P=moves, init_dist=first, shape=len(y))
+        pm.Normal("y", pm.Normal("level") + pm.math.constant(means)[states], observed=y)
+
+    levels, belief, rows = np.linspace(-4, 4, 200), np.array([0.5, 0.5]), []
+    for value in Y:  # the forward algorithm, at each level
+        joint = belief * stats.norm.pdf(value, levels[:, None] + means)
+        rows.append(np.log(joint.sum(axis=1)))
+        belief = joint / joint.sum(axis=1, keepdims=True) @ moves
+    exact = by_quadrature(np.column_stack(rows), stats.norm.logpdf(levels), first=N - 6)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*fits warned")  # Gibbs steps on a chain mix slowly
+        cv = LeaveFutureOut(N - 6)
+        assert_scores(cross_validate_lfo(PyMCEstimator(model, **SMALL), None, Y, cv=cv), exact)
 
 
 def _marketing_version():

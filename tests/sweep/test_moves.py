@@ -6,6 +6,7 @@ from estimators import FullNormalMean, NormalMean, mean_densities, mean_density
 from grid_models import CASES, GridModel, quadrature
 from numpy.testing import assert_allclose
 from oracles import ar_evidence, noise
+from sklearn.base import clone
 from sklearn.model_selection import cross_val_score
 
 from sklfo import LeaveFutureOut, LFOWarning, cross_validate_lfo
@@ -211,6 +212,27 @@ def test_moves_on_a_long_drifting_series_have_a_budget():
     model = Counted(**MODEL.get_params() | {"n_draws": 800})
     cross_validate_lfo(model, noise((6000, 1), 1), y, random_state=0, **MOVES)
     assert sum(rows) < 25 * len(y)  # moving whenever it helps would take over 100 passes
+
+
+def test_the_last_move_is_beyond_the_budget_only_if_it_can_help():
+    X, cv = noise((14_000, 1), 1), LeaveFutureOut(100)
+    model, read = clone(MODEL).set_params(n_draws=800), []
+
+    class Counted(ConjugateRegression):
+        def train_log_likelihood(self, draws, *, start=0, stop=None):
+            read.append(len(self.y_train_))
+            return super().train_log_likelihood(draws, start=start, stop=stop)
+
+    drifting = noise(len(X)) + np.linspace(0, 6, len(X))
+    result = cross_validate_lfo(
+        Counted(**model.get_params()), X, drifting, cv=cv, random_state=0, **MOVES
+    )
+    assert read and result.fit_origins[-1] not in read
+
+    y = noise(len(X))
+    result = cross_validate_lfo(model, X, y, cv=cv, random_state=0, **MOVES)
+    exact = model.fit(X[:100], y[:100]).log_predictive_density(X[100:], y[100:]).sum()
+    assert abs(result.elpd - exact) < 4 * result.mcse < 0.2
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "unknown time" not in name])
