@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
@@ -15,7 +14,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.random.type import RandomType
 
 from sklfo.adapters._program.backend import Arrays
-from sklfo.adapters._pymc.joint import Split, split
+from sklfo.adapters._pymc.joint import Split, log_density_of, split
 from sklfo.adapters._pymc.traversal import applied, copied, in_order, leaves
 
 
@@ -41,7 +40,7 @@ class Random:
         own = Random(self.name, *copied([self.value, self.distribution], dict(unknown)))
         density = own.split.log_density if own.split else None
         if density is None:
-            density = pm.logp(own.distribution, own.value, warn_rvs=False)
+            density = log_density_of(own.distribution, own.value)
         return copied([density], {new: leaf for leaf, new in unknown.items()})[0], self.value
 
 

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph import rewrite_graph
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.type import RandomType
 
 from sklfo.adapters._pymc.batched import movement, scans
-from sklfo.adapters._pymc.traversal import copied, inlined, kind, random_part
+from sklfo.adapters._pymc.traversal import copied, in_order, inlined, kind, random_part
 
 
 class Split(NamedTuple):
@@ -37,8 +38,19 @@ def split(distribution: Variable, value: Variable) -> Split | None:
     return Split(None, forecast, 0)
 
 
-def _log_density(distribution: Variable, value: Variable) -> Variable:
-    return pm.logp(distribution, value, warn_rvs=False)
+def log_density_of(distribution: Variable, value: Variable) -> Variable:
+    """PyMC 5 leaves a mixture's components in for their shapes, which are worked out here."""
+    density = pm.logp(distribution, value, warn_rvs=False)
+    random = random_part([density])
+    shapes = [
+        variable
+        for variable in in_order([density])
+        if kind(variable) in ("Shape", "Shape_i") and variable.owner.inputs[0] in random
+    ]
+    if not shapes:
+        return density
+    found = rewrite_graph(copied(shapes, {}), include=("ShapeOpt", "canonicalize"), clone=False)
+    return copied([density], dict(zip(shapes, found, strict=True)))[0]
 
 
 def _after(first: Variable, value: Variable, mean: Variable, scale: Variable) -> Split:
@@ -46,15 +58,15 @@ def _after(first: Variable, value: Variable, mean: Variable, scale: Variable) ->
     rest, n_first = pm.Normal.dist(mean, scale), value.shape[-1] - mean.shape[-1]
     head, tail = value[..., :n_first], value[..., n_first:]
     if first.type.ndim < value.type.ndim:
-        density, first = _log_density(first, value[..., 0])[..., None], first[..., None]
+        density, first = log_density_of(first, value[..., 0])[..., None], first[..., None]
     elif (inner := split(first, head)) and inner.log_density is not None:
         density, first = inner.log_density, inner.forecast
     else:
-        density = _log_density(first, head)
+        density = log_density_of(first, head)
         if density.type.ndim < value.type.ndim:  # only known once all leading values are
             density = pt.set_subtensor(pt.zeros(head.shape)[..., -1], density)
     return Split(
-        pt.concatenate([density, _log_density(rest, tail)], axis=-1),
+        pt.concatenate([density, log_density_of(rest, tail)], axis=-1),
         pt.concatenate([pt.broadcast_to(first, head.shape), rest], axis=-1),
         value.type.ndim - 1,
     )
@@ -88,14 +100,14 @@ def _garch(node: Any, value: Variable) -> Split:
     )
     scale = pt.moveaxis(pt.sqrt(pt.concatenate([start[None], later])), 0, -1)
     distribution = pm.Normal.dist(0, scale)
-    return Split(_log_density(distribution, value), distribution, value.type.ndim - 1)
+    return Split(log_density_of(distribution, value), distribution, value.type.ndim - 1)
 
 
 def _random_walk(node: Any, value: Variable) -> Split:
     first, innovation = node.inputs[:2]
     axis = value.type.ndim - 1 - innovation.owner.op.ndim_supp
     rows = pt.moveaxis(value, axis, 0)
-    densities = [_log_density(first, rows[:1]), _log_density(innovation, rows[1:] - rows[:-1])]
+    densities = [log_density_of(first, rows[:1]), log_density_of(innovation, rows[1:] - rows[:-1])]
     return Split(
         pt.moveaxis(pt.concatenate(densities), 0, axis),
         pt.moveaxis(pt.concatenate([first, rows[:-1] + innovation]), 0, axis),
@@ -112,7 +124,7 @@ def _whitened(value: Variable, mean: Variable, covariance: Variable) -> tuple[Va
 
 def _normal(node: Any, value: Variable) -> Split:
     errors, spread = _whitened(value, *node.op.dist_params(node))
-    density = _log_density(pm.Normal.dist(), errors) - pt.log(spread)
+    density = log_density_of(pm.Normal.dist(), errors) - pt.log(spread)
     forecast = pm.Normal.dist(value - errors * spread, spread)
     density = pt.switch(spread > 0, density, -float("inf"))
     return Split(density, forecast, value.type.ndim - 1, stepwise=False)
@@ -125,7 +137,7 @@ def _student(node: Any, value: Variable) -> Split:
     earlier = pt.concatenate([pt.zeros_like(errors[..., :1]), errors[..., :-1] ** 2], axis=-1)
     freedom = nu + pt.arange(value.shape[-1])
     widening = pt.sqrt((nu + earlier.cumsum(axis=-1)) / freedom)
-    density = _log_density(pm.StudentT.dist(freedom, sigma=widening), errors) - pt.log(spread)
+    density = log_density_of(pm.StudentT.dist(freedom, sigma=widening), errors) - pt.log(spread)
     forecast = pm.StudentT.dist(freedom, mu=value - errors * spread, sigma=spread * widening)
     density = pt.switch((spread > 0) & (nu > 0), density, -float("inf"))
     return Split(density, forecast, value.type.ndim - 1, stepwise=False)
