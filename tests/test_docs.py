@@ -62,6 +62,10 @@ def test_snippets(page, monkeypatch):
             if not is_of_an_absent_extra(error):
                 raise
             missing.append(str(error))
+        except NameError as error:  # a skipped snippet may have been the one to define it
+            if not missing:
+                raise
+            missing.append(str(error))
     if missing:
         pytest.skip(f"ran all but {len(missing)} snippet(s), which need an extra: {missing[0]}")
 

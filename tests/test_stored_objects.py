@@ -29,6 +29,9 @@ def test_opens_with_the_same_numbers(key):
     if name in ("comparison", "LFOSearchCV") and pd.__version__ < "3":
         pytest.skip("it holds objects of pandas 3")
     content, expected = STORED[key]
+    for package in ("pyarrow", "tblib"):  # if installed, they pickle pandas' text and exceptions
+        if package.encode() in content:
+            pytest.importorskip(package)
     opened = pickle.loads(content)
     assert_allclose(numbers(opened), expected, rtol=1e-7, atol=1e-9)
     assert_allclose(numbers(pickle.loads(pickle.dumps(opened))), expected, rtol=1e-7, atol=1e-9)

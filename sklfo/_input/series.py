@@ -196,4 +196,6 @@ def _rows_by_series(series: Any, n_rows: int) -> dict[Hashable, np.ndarray]:
     if (codes < 0).any():
         raise ValueError(f"series has no label at row {np.flatnonzero(codes < 0)[0]}.")
     rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    return dict(zip(names.tolist(), rows, strict=True))
+    # Without pyarrow, pandas keeps NumPy's strings, which messages would show as np.str_('a').
+    plain = [str(name) if isinstance(name, np.str_) else name for name in names.tolist()]
+    return dict(zip(plain, rows, strict=True))
