@@ -16,7 +16,9 @@ from numpy.typing import ArrayLike
 __all__ = [
     "BayesianEstimator",
     "Declarations",
+    "SupportsDrawConversion",
     "SupportsFeatureChecks",
+    "SupportsGivenPosterior",
     "SupportsMoves",
     "SupportsNamedParameters",
     "SupportsPredictiveDraws",
@@ -24,6 +26,7 @@ __all__ = [
     "SupportsRewind",
     "SupportsSimulatedLags",
     "SupportsTrainingLikelihood",
+    "SupportsWarmStart",
     "SupportsWholeSeries",
     "SupportsYearClock",
 ]
@@ -95,6 +98,33 @@ class SupportsMoves(SupportsTrainingLikelihood[Draws], Protocol[Draws]):
 
     def log_prior(self, points: np.ndarray, /) -> ArrayLike:
         """Log prior density of unconstrained points, with the Jacobian, up to a constant."""
+
+
+@runtime_checkable
+class SupportsWarmStart(BayesianEstimator[Draws], Protocol[Draws]):
+    """Makes refits quicker."""
+
+    def starting_from(self, start: Any, /, *, brief: bool) -> Self:
+        """A copy whose ``fit`` may begin where a fit with this ``warm_start_`` left off.
+
+        If ``brief``, about 1,000 draws are enough.
+        """
+
+
+@runtime_checkable
+class SupportsGivenPosterior(BayesianEstimator[Draws], Protocol[Draws]):
+    """Unlocks ``posterior=``."""
+
+    def with_posterior(self, posterior: Any, /) -> Self:
+        """A copy whose ``fit`` on all rows takes these draws. It refuses those of another model."""
+
+
+@runtime_checkable
+class SupportsDrawConversion(SupportsMoves[Draws], Protocol[Draws]):
+    """For draws whose units depend on the training rows. It makes the combined total sharper."""
+
+    def convert_draws(self, draws: Draws, other: Self, /) -> Draws:
+        """Draws of another fit in this one's units. The map must be affine in the points."""
 
 
 @runtime_checkable
@@ -191,3 +221,5 @@ class Declarations:
     detects_gaps_: bool = False
     #: A choice that the fit made from the data. A run warns if it differs between fits.
     model_form_: str | None = None
+    #: What ``starting_from`` needs of this fit. It must pickle, and None means a cold start.
+    warm_start_: Any = None

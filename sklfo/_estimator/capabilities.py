@@ -19,13 +19,14 @@ _SIGNATURES = {
     "constrain_draws": "constrain_draws(points)",
     "log_prior": "log_prior(points)",
     "named_parameters": "named_parameters(draws)",
+    "with_posterior": "with_posterior(posterior)",
 }
 REQUIRED = ("fit", "sample_posterior", "log_likelihood")
 MOVES = ("unconstrain_draws", "constrain_draws", "log_prior", "train_log_likelihood")
 
 
 class Estimator(
-    protocol.SupportsMoves[Any],
+    protocol.SupportsDrawConversion[Any],
     protocol.SupportsNamedParameters[Any],
     protocol.SupportsPredictiveDraws[Any],
     protocol.SupportsPriorDrift[Any],

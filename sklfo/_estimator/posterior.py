@@ -62,7 +62,9 @@ class Posterior:
 
     def at(self, points: np.ndarray) -> "Posterior":
         """With these unconstrained points as its draws."""
-        return self.with_draws(self.estimator.constrain_draws(points))
+        moved = self.with_draws(self.estimator.constrain_draws(points))
+        moved.n_draws = len(points)
+        return moved
 
     def points(self) -> np.ndarray:
         """The draws, unconstrained."""

@@ -20,9 +20,8 @@ def count_served(
     posterior: Posterior,
     origins: np.ndarray,
     window_start: Callable[[int], int],
-    *,
-    gap: int = 0,
-    horizon: int = 1,
+    block: Callable[[int], tuple[int, int]],
+    overlap: float,
 ) -> int:
     """How many of the origins, at least one, pass before the drift adds up to ``TOLERANCE``.
 
@@ -40,8 +39,8 @@ def count_served(
     served, size, total = int(origins[0] == posterior.origin), longest, 0.0
     while served < len(origins):
         run = origins[served : served + size]
-        effect = _effect(posterior, run, window_start, gap + horizon)
-        effect *= min(len(run), max(1, horizon / spacing))  # overlapping blocks repeat it
+        effect = _effect(posterior, run, window_start, block(int(run.max()))[1])
+        effect *= min(len(run), overlap)  # overlapping blocks repeat it
         if abs(total + effect) <= TOLERANCE and (len(run) == 1 or abs(effect) <= TOLERANCE / 2):
             served, size, total = served + len(run), min(2 * len(run), longest), total + effect
         elif len(run) > 1:
@@ -52,11 +51,11 @@ def count_served(
 
 
 def _effect(
-    posterior: Posterior, run: np.ndarray, window_start: Callable[[int], int], ahead: int
+    posterior: Posterior, run: np.ndarray, window_start: Callable[[int], int], stop: int
 ) -> float:
     series, model = posterior.series, posterior.model
     first, far = int(run.min()), int(run[-1])
-    rows = series.rows(window_start(first), int(run.max()) + ahead)
+    rows = series.rows(window_start(first), stop)
     refit = series.rows(window_start(far), far)
     estimator: Any = model.estimator
     try:

@@ -53,6 +53,11 @@ def autocorrelation_time(chains: np.ndarray) -> float:
     return max(1.0, float(2 * correlations[: _initial_positive_length(correlations)].sum() - 1))
 
 
+def variance_from_influence(influence: np.ndarray, r_eff: float) -> float:
+    """Of an estimate on which each draw has this influence. They may mix worse than ``r_eff``."""
+    return float(influence @ influence) * max(1 / r_eff, autocorrelation_time(influence[None]))
+
+
 def slowest_time(chains: np.ndarray) -> float:
     """The longest autocorrelation time in an array of shape ``(n_chains, n_steps, n_params)``."""
     return max(autocorrelation_time(chain) for chain in np.moveaxis(chains, 2, 0))

@@ -5,22 +5,21 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 
-def bridge_log_odds(log_density_ratios: np.ndarray, n_second: int) -> np.ndarray:
-    """The log odds, for each pooled draw, that it came from the second distribution.
+def bridge_constant(first: np.ndarray, second: np.ndarray, counts: np.ndarray | float = 1) -> float:
+    """What to take from a log density ratio to get the log odds that a draw is of the second set.
 
-    ``log_density_ratios`` is second over first, unnormalised. The optimal bridge estimate of the
-    missing constant is the one at which the expected number of second draws is ``n_second``.
+    The ratio is second over first, unnormalised, at the draws of each set. Those of the second
+    count ``counts`` times. The optimal estimate makes as many draws look misplaced in each set.
     """
-    finite = log_density_ratios[np.isfinite(log_density_ratios)]
-    margin = np.log(len(log_density_ratios)) + 40
-    shift = brentq(
-        lambda shift: expit(log_density_ratios - shift).sum() - n_second,
+    finite = np.append(first[np.isfinite(first)], second[np.isfinite(second)])
+    margin = np.log(len(first) + len(second)) + 40
+    return brentq(
+        lambda shift: expit(first - shift).sum() - (counts * expit(shift - second)).sum(),
         finite.min() - margin,
         finite.max() + margin,
         xtol=1e-10,
         maxiter=2000,
     )
-    return log_density_ratios - shift
 
 
 def bridge_precision(log_odds: np.ndarray) -> float:
@@ -29,6 +28,6 @@ def bridge_precision(log_odds: np.ndarray) -> float:
 
 
 def with_bridge_influence(influence: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
-    """Add to each draw's influence on an estimate the part that acts through the constant."""
+    """Add to each draw's influence on some estimates the part that acts through the constant."""
     second = expit(log_odds)
-    return influence + second * (influence @ second) / bridge_precision(log_odds)
+    return influence + np.multiply.outer(influence @ second, second) / bridge_precision(log_odds)

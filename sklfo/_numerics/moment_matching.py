@@ -18,11 +18,14 @@ class Affine(NamedTuple):
     factor: np.ndarray  # upper triangular
 
     @classmethod
-    def of(cls, points: np.ndarray, weights: np.ndarray, noise: float = 0.0) -> "Affine":
+    def of(
+        cls, points: np.ndarray, weights: np.ndarray | None = None, noise: float = 0.0
+    ) -> "Affine":
         """The map that gives standard points the mean and covariance of these weighted ones.
 
         If the points are standard themselves, ``noise`` is the variance of a weighted moment.
         """
+        weights = np.full(len(points), 1 / len(points)) if weights is None else weights
         mean = weights @ points
         centred = points - mean
         covariance = centred.T * weights @ centred
@@ -38,6 +41,10 @@ class Affine(NamedTuple):
 
     def after(self, first: "Affine") -> "Affine":
         return Affine(self(first.shift), first.factor @ self.factor)
+
+    def log_normal_density(self, standard: np.ndarray) -> np.ndarray:
+        """Where the map takes these points, if it takes a standard normal. It lacks 2 pi."""
+        return -np.einsum("sp,sp->s", standard, standard) / 2 - self.log_determinant
 
     @property
     def log_determinant(self) -> float:

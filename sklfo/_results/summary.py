@@ -11,6 +11,7 @@ from sklfo._checks import listed
 from sklfo._results.export import Exportable
 
 _MAX_SKIPPED = 5
+_MANY_FITS = 8
 
 
 class Printable(Exportable, Protocol):
@@ -102,8 +103,10 @@ def _rows(result: Printable) -> Iterator[tuple[str, str]]:
     if result.audit is not None and len(result.audit):
         largest = result.audit["difference"].abs().max()
         yield "audit", f"{len(result.audit)} exact fits, largest difference {largest:.3f}"
-    if result.method == "backward":
-        yield "note", "backward PSIS runs high, by more than the MCSE"
+    if result.method == "backward" and result.n_fits > 1:
+        yield "note", "backward PSIS runs high; method='combined' does not"
+    if result.method == "forward" and result.n_fits >= _MANY_FITS * len(result.by_series or [0]):
+        yield "note", "method='combined' gives a sharper total, and is quicker on slow models"
     yield from (("note", note) for note in result.notes)
     if not result.reliable:
         yield "reliable", "no"

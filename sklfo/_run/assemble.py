@@ -13,9 +13,9 @@ from sklfo._input.series import TimeSeries
 from sklfo._numerics.autocorrelation import overlap, standard_error_of_sum
 from sklfo._results.result import LFOResult
 from sklfo._run.diagnostics import Problem, diagnose
-from sklfo._sweep.forecasts import OriginMetrics
+from sklfo._sweep.metrics.forecasts import OriginMetrics
+from sklfo._sweep.outcome import Sweep
 from sklfo._sweep.plan import Plan
-from sklfo._sweep.stretch import Sweep
 
 _MAX_SERIES_WARNINGS = 5
 
@@ -54,14 +54,12 @@ def assemble(found: Sweep, series: TimeSeries, plan: Plan, step: int) -> LFOResu
     return LFOResult(
         elpd=elpd,
         se=standard_error_of_sum(scores.elpd, overlap(plan.horizon, step)),
-        mcse=math.sqrt(found.mc_variance)
-        if math.isfinite(elpd) and found.error is None
-        else math.nan,
+        mcse=found.mcse if math.isfinite(elpd) and found.error is None else math.nan,
         pointwise=pointwise,
         totals={"elpd": elpd} | {name: float(pointwise[name].sum()) for name in names},
         fit_origins=[fit.origin for fit in found.fits],
         fit_warnings={fit.origin: fit.warnings for fit in found.fits if fit.warnings},
-        warnings=[problem.message for problem in problems],
+        warnings=[problem.message for problem in problems if problem.message],
         notes=list(dict.fromkeys(note for fit in found.fits for note in fit.notes)),
         leadwise=_leadwise(measured, names, plan) if measured else None,
         forecasts=_forecasts(measured, series) if measured and plan.metrics.from_draws else None,
@@ -157,7 +155,7 @@ def _leadwise(measured: list[OriginMetrics], names: list[str], plan: Plan) -> pd
 
 
 def _parameters(found: Sweep, plan: Plan) -> pd.DataFrame | None:
-    parts = [part for stretch in found.stretches for part in stretch.parameters]
+    parts = found.parameters
     if not parts:
         return None
     origins = np.concatenate([part.origins.repeat(len(part.names)) for part in parts])

@@ -7,10 +7,10 @@ import pandas as pd
 
 from sklfo._results.result import LFOResult
 from sklfo._run.assemble import with_problem
-from sklfo._sweep.fitting import Fitter
+from sklfo._sweep.fits.fitter import Fitter
 from sklfo._sweep.loop import sweep
-from sklfo._sweep.metrics import Metrics
-from sklfo._sweep.stretch import Sweep
+from sklfo._sweep.metrics.choice import Metrics
+from sklfo._sweep.outcome import Sweep
 
 # A difference counts when it is beyond Monte Carlo error and also large enough to matter.
 _MAX_ERRORS = 4

@@ -13,8 +13,8 @@ from sklfo._estimator.stability import (
 )
 from sklfo._estimator.wrappers import capabilities_of
 from sklfo._input.series import TimeSeries
+from sklfo._sweep.metrics.scales import require_scales
 from sklfo._sweep.plan import DEPENDENT_WINDOW, Plan
-from sklfo._sweep.scales import require_scales
 
 USE_EXACT = "; or use method='exact'"
 

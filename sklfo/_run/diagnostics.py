@@ -1,5 +1,6 @@
 """What a user should be told about a finished sweep."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,9 +9,10 @@ import numpy as np
 from sklfo._checks import listed
 from sklfo._input.series import TimeSeries
 from sklfo._numerics.psis import MIN_DRAWS, reliable_k
+from sklfo._sweep.outcome import Sweep
 from sklfo._sweep.plan import Plan
-from sklfo._sweep.stretch import Sweep
 
+_MAX_BIAS = 1.5  # times the spread over seeds
 UNSEEN_GAPS = (
     "Time steps were left out (a gap or missing values), and the estimator's likelihood depends on "
     "earlier rows. The scores are right only if it reads the skipped steps from the times in X. "
@@ -20,7 +22,7 @@ UNSEEN_GAPS = (
 
 
 class Problem(NamedTuple):
-    message: str
+    message: str  # empty if there is nothing to add to the result's printout
     spoils_result: bool = True
 
 
@@ -72,11 +74,26 @@ def diagnose(found: Sweep, series: TimeSeries, plan: Plan) -> Iterator[Problem]:
                 if all(fit.movable for fit in found.fits)
                 else "would mend them, but it needs draws that can be moved (docs/own-model.md). "
             )
-            + "Look there for an outlier or a level shift."
+            + "Look there for an outlier or a level shift"
+            + ("." if plan.method == "combined" else ", and try method='combined'.")
+        )
+    if found.misses_mode:
+        yield Problem(
+            "The posterior seems to have a second mode that some of the draws miss, so the scores "
+            "may be far off. Compare fits from several seeds, and use method='exact'."
+        )
+    if found.bias > _MAX_BIAS * math.sqrt(found.mc_variance):
+        # A backward result says so whenever it is printed.
+        yield Problem(
+            f"{len(found.fits)} fits were needed, and the scores from each run a little low, so "
+            f"the total may be about {found.bias:.1f} too low. method='combined' has no such bias."
+            if plan.method == "forward"
+            else ""
         )
     if plan.reweights and n_draws >= MIN_DRAWS and 10 <= len(scores.origin) < 2 * len(found.fits):
         yield Problem(
             f"{len(found.fits)} fits were needed for {len(scores.origin)} origins, so PSIS saves "
-            "little here. method='exact' costs about as much and runs in parallel.",
+            "little here. method='exact' costs about as much and runs in parallel"
+            + ("." if plan.method == "combined" else ", and method='combined' may need fewer."),
             spoils_result=False,
         )

@@ -22,9 +22,9 @@ from sklfo._runtime.cache import Cache, cached
 from sklfo._runtime.parallel import run_tasks
 from sklfo._runtime.progress import Progress
 from sklfo._runtime.seeds import as_seed, fresh_seed
-from sklfo._sweep.fitting import Fitter
+from sklfo._sweep.fits.fitter import Fitter
 from sklfo._sweep.loop import sweep
-from sklfo._sweep.metrics import Metrics
+from sklfo._sweep.metrics.choice import Metrics
 from sklfo._sweep.plan import METHODS, Plan
 
 T = TypeVar("T")

@@ -10,7 +10,7 @@ from sklfo._estimator.refittable import Refittable
 from sklfo._estimator.wrappers import Unwrapped, layers
 from sklfo._input.tables import copy_table, take_rows
 from sklfo._runtime.capture import recorded_warnings
-from sklfo._sweep.fitting import Fit, Fitter
+from sklfo._sweep.fits.fitter import Fit, Fitter
 
 _MAX_ERRORS = 6
 _PROBE_STEPS = 8

@@ -12,6 +12,7 @@ from sklfo._checks import listed
 from sklfo._estimator.wrappers import capabilities_of
 from sklfo._exceptions import LFOWarning
 from sklfo._input.series import read_series
+from sklfo._numerics.autocorrelation import variance_from_influence
 from sklfo._numerics.psis import psis
 from sklfo._results.result import LFOResult
 from sklfo._run.assemble import assemble, with_problem
@@ -19,10 +20,10 @@ from sklfo._run.evaluation import Settings, prepare, total, with_doubts
 from sklfo._runtime.capture import recorded_warnings
 from sklfo._runtime.parallel import run_tasks
 from sklfo._selection.split import LeaveFutureOut, as_splitter
-from sklfo._sweep.batch import Scores
-from sklfo._sweep.fitting import Fitter
-from sklfo._sweep.metrics import Metrics
-from sklfo._sweep.stretch import Stretch, Sweep
+from sklfo._sweep.fits.fitter import Fitter
+from sklfo._sweep.metrics.choice import Metrics
+from sklfo._sweep.outcome import Sweep
+from sklfo._sweep.weights.batch import Scores
 
 _STEPS_PER_BATCH = 64
 
@@ -104,7 +105,7 @@ def _leave_one_out(fitter: Fitter, step: int) -> LFOResult:
     series, plan = fitter.series, replace(fitter.plan, method="loo")
     posterior, record = fitter.fit(series.n_steps, series.n_steps)
     record.n_draws = posterior.count_draws()
-    stretch, influence = Stretch(), np.zeros(record.n_draws)
+    found, influence = Sweep([record]), np.zeros(record.n_draws)
     n_batches = math.ceil(len(plan.origins) / max(1, _STEPS_PER_BATCH // step))
     for steps in np.array_split(plan.origins, n_batches):
         log_likelihood = posterior.steps(int(steps[0]), int(steps[-1]) + 1)[::step]
@@ -118,9 +119,9 @@ def _leave_one_out(fitter: Fitter, step: int) -> LFOResult:
         influence += influences.sum(axis=0)
         elpd[series.observed_before[steps] == series.observed_before[steps + 1]] = np.nan
         variance = (influences**2).sum(axis=1) / posterior.r_eff
-        stretch.append(Scores.unflagged(steps, elpd, pareto_k, ess, variance))
+        found.batches.append(Scores.unflagged(steps, elpd, pareto_k, ess, variance))
 
-    found = Sweep([record], [stretch], float(influence @ influence) / posterior.r_eff)
+    found.mc_variance = variance_from_influence(influence, posterior.r_eff)
     result = assemble(found, series, plan, step)
     doubtful = result.pointwise.index[result.pointwise["pareto_k"] > plan.k_threshold].tolist()
     if doubtful:

@@ -30,11 +30,11 @@ from sklfo._run.checks import check_against_data, check_capabilities
 from sklfo._run.diagnostics import UNSEEN_GAPS, diagnose
 from sklfo._runtime.seeds import fresh_seed
 from sklfo._selection.fit_params import require_plain_fit
-from sklfo._sweep.fitting import Fit, Fitter
+from sklfo._sweep.fits.fitter import Fit, Fitter
 from sklfo._sweep.loop import sweep
-from sklfo._sweep.metrics import metric_name, read_metrics
+from sklfo._sweep.metrics.choice import metric_name, read_metrics
+from sklfo._sweep.outcome import Sweep
 from sklfo._sweep.plan import Plan
-from sklfo._sweep.stretch import Sweep
 
 _ROUTE_GROUPS = (
     "If rows share time steps, put the times in the index of X, or use cross_validate_lfo: "

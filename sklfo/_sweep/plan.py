@@ -1,11 +1,13 @@
 """What a sweep is asked to do."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sklfo._sweep.metrics import Metrics
+from sklfo._input.series import TimeSeries
+from sklfo._sweep.metrics.choice import Metrics
 
 METHODS = ("forward", "exact", "backward", "combined")
 DEPENDENT_WINDOW = (
@@ -25,6 +27,7 @@ class Plan:
     metrics: Metrics = field(default_factory=lambda: Metrics({}))
     moment_match: bool = False
     track_parameters: bool = False
+    asked: "Plan | None" = None  # if this one scores single steps, whose sums are that one's blocks
 
     def window_start(self, origin: int) -> int:
         return 0 if self.window is None else max(0, origin - self.window)
@@ -32,6 +35,35 @@ class Plan:
     def block(self, origin: Any) -> tuple[Any, Any]:
         """The first step that an origin predicts, and the one after the last."""
         return origin + self.gap, origin + self.gap + self.horizon
+
+    def has_origin(self, steps: np.ndarray) -> np.ndarray:
+        return self.origins.take(np.searchsorted(self.origins, steps), mode="clip") == steps
+
+    def has_values(self, series: TimeSeries, origins: np.ndarray) -> np.ndarray:
+        """Whether y is known anywhere in each origin's block."""
+        first, stop = self.block(origins)
+        return series.observed_before[first] < series.observed_before[stop]
+
+    def by_step(self, stop: int) -> "Plan":
+        """The plan that scores every step up to ``stop`` on its own."""
+        return replace(self, origins=np.arange(self.origins[0], stop), horizon=1, asked=self)
+
+    def counts(self, origins: Any) -> np.ndarray:
+        """How many times the score at each of these origins enters the total."""
+        if self.asked is None:
+            return np.ones(np.shape(origins))
+        first, stop = self.asked._blocks
+        return np.searchsorted(first, origins, "right") - np.searchsorted(stop, origins, "right")
+
+    @cached_property
+    def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.block(self.origins)
+
+    @property
+    def overlap(self) -> float:
+        """In how many blocks a step lies, on average, or 1 if that is more."""
+        first, stop = (self.asked or self)._blocks
+        return max(1.0, (stop - first).sum() / (stop[-1] - first[0]))
 
     @property
     def reach(self) -> int:
@@ -48,9 +80,17 @@ class Plan:
 
     @property
     def chains(self) -> bool:
-        """Whether an origin's training steps and its block are a later origin's training steps."""
-        step = int(self.origins[1] - self.origins[0]) if len(self.origins) > 1 else self.horizon
-        return not (self.gap or self.window_start(self.reach) or self.horizon % step)
+        """Whether to score by log evidences, which cancel only if the blocks leave out no step."""
+        first, stop = self._blocks
+        unbroken = (first == self.origins).all() and (first[1:] <= stop[:-1]).all()
+        wanted = self.reweights and (self.moment_match or self.method == "combined")
+        return bool(wanted and unbroken and not self.window_start(self.reach))
+
+    @property
+    def looks_back(self) -> bool:
+        """Whether a later fit would have to be rewound, to forecast from an earlier origin."""
+        simulates = self.metrics.from_draws or "elpd_simulated" in self.metrics.functions
+        return bool(simulates or self.hides_steps)
 
     @property
     def hides_steps(self) -> bool:

@@ -114,6 +114,13 @@ class BayesianGP(EnsembleModel):
         """Log prior density of unconstrained draws, up to a constant."""
         return super().log_prior(points) - (points[:, self._waves] ** 2).sum(axis=1) / 2
 
+    def convert_draws(self, draws: np.ndarray, other: Self) -> np.ndarray:
+        """Another fit's draws, on the standard scale of this one."""
+        converted = super().convert_draws(draws, other)
+        converted[:, self._n_coefficients + 1] += math.log(other._y_scale / self._y_scale)
+        converted[:, self._waves] = draws[:, self._waves]
+        return converted
+
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_integer(self.n_basis, "n_basis", 1, MAX_BASIS)

@@ -114,7 +114,7 @@ def test_a_shock_to_a_model_with_memory():
 
 @pytest.mark.parametrize("options", [{}, MOVES], ids=str)
 def test_annealing_takes_over_where_affine_moves_fail(options, monkeypatch):
-    monkeypatch.setattr("sklfo._sweep.tempering._SOUND_SHARE", 2)
+    monkeypatch.setattr("sklfo._sweep.evidence.tempering.MomentMatching.max_passes", 0)
     (X, y), cv = shocked(), LeaveFutureOut(55, horizon=2)
     result = cross_validate_lfo(MODEL, X, y, cv=cv, random_state=0, **options)
     assert_right(result, closed_form(X, y, cv), 0.5)

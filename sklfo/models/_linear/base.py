@@ -133,6 +133,18 @@ class LinearGaussian(RegressorMixin, NamedDraws):
         """The inverse of :meth:`unconstrain_draws`."""
         return np.asfortranarray(points)
 
+    def convert_draws(self, draws: np.ndarray, other: Self) -> np.ndarray:
+        """Another fit's draws, on the standard scale of this one."""
+        mine, theirs = self._read_in_any_order(other.X_train_, other._history.y), other._history
+        known, ratio = ~np.isnan(theirs.y), other._y_scale / self._y_scale
+        mixing = np.linalg.lstsq(mine.design[known], theirs.design[known], rcond=None)[0]
+        size = self._n_coefficients
+        converted = np.array(draws, order="F")
+        converted[:, :size] = ratio * other._coefficients(draws) @ mixing.T
+        converted[:, 0] += (other._y_centre - self._y_centre) / self._y_scale
+        converted[:, size] += math.log(ratio)
+        return converted
+
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Posterior predictive mean and, if asked, standard deviation (noise included)."""
         mean, variance = self._predictive_moments(self._read_in_any_order(self._checked(X)))

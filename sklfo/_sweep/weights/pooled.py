@@ -3,10 +3,10 @@
 import numpy as np
 
 from sklfo._estimator.posterior import Posterior
-from sklfo._numerics.bridge import bridge_log_odds, bridge_precision, with_bridge_influence
+from sklfo._numerics.bridge import bridge_constant, bridge_precision, with_bridge_influence
 from sklfo._runtime.seeds import derive
 
-_MIN_OVERLAP = 4
+_MIN_OVERLAP = 20  # draws that could be of either fit
 
 
 class Pooled:
@@ -26,13 +26,17 @@ class Pooled:
         between = [part.total(earlier.origin, later.origin) for part in (earlier, later)]
         if not (np.isfinite(between[0]).any() and np.isfinite(between[1]).all()):
             return None
-        log_odds = bridge_log_odds(np.concatenate(between), len(between[1]))
+        log_odds = np.concatenate(between) - bridge_constant(*between)
         return cls(earlier, later, log_odds) if bridge_precision(log_odds) >= _MIN_OVERLAP else None
 
-    def split_influence(self, influence: np.ndarray) -> list[np.ndarray]:
-        """Each fit's share. The sets' sizes are fixed, so only the spread within them counts."""
+    def split_influence(self, influence: np.ndarray) -> dict[int, np.ndarray]:
+        """By each fit's origin. Their sizes are fixed, so only the spread within them counts."""
         influence = with_bridge_influence(influence, self._log_odds)
-        return [part - part.mean() for part in np.split(influence, [self._parts[0].count_draws()])]
+        shares = np.split(influence, [self._parts[0].count_draws()], axis=-1)
+        return {
+            fit.origin: share - share.mean(axis=-1, keepdims=True)
+            for fit, share in zip(self._parts, shares, strict=True)
+        }
 
     @property
     def independent(self) -> bool:

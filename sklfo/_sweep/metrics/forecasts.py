@@ -10,10 +10,10 @@ from sklfo._estimator.seeding import FORECAST
 from sklfo._input.series import TimeSeries
 from sklfo._numerics.forecast import WeightedForecast
 from sklfo._runtime.seeds import derive
-from sklfo._sweep.metrics import asks_for_training
+from sklfo._sweep.metrics.choice import asks_for_training
+from sklfo._sweep.metrics.scales import naive_scale, training_values
 from sklfo._sweep.plan import Plan
-from sklfo._sweep.pooled import Proposal
-from sklfo._sweep.scales import naive_scale, training_values
+from sklfo._sweep.weights.pooled import Proposal
 
 
 @dataclass

@@ -6,8 +6,8 @@ import numpy as np
 
 from sklfo._numerics.psis import effective_size, smooth_tail, tail_length
 from sklfo._sweep.plan import Plan
-from sklfo._sweep.pooled import Proposal
-from sklfo._sweep.reweighting import Reweighted
+from sklfo._sweep.weights.pooled import Proposal
+from sklfo._sweep.weights.reweighting import Reweighted
 
 # With a tail this heavy, a mean of densities is far too low and its own variance does not show it.
 _HOPELESS_K = 2
@@ -41,7 +41,11 @@ class Scores(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list["Scores"]) -> "Scores":
-        return cls._make(np.concatenate(column) for column in zip(*parts, strict=True))
+        """By ascending origin."""
+        empty = cls.unflagged(np.zeros(0, dtype=int), *np.zeros((4, 0)))
+        columns = cls._make(np.concatenate(column) for column in zip(empty, *parts, strict=True))
+        order = np.argsort(columns.origin)
+        return cls._make(column[order] for column in columns)
 
 
 class Batch:
@@ -53,7 +57,7 @@ class Batch:
         self.posterior, self.origins, self.weighted = posterior, origins, weighted
         self.scores, self._totals = _score(weighted, origins, posterior, plan)
         self.failed = (weighted.pareto_k > plan.k_threshold) & (origins != posterior.origin)
-        self.halts = self.failed
+        self.halts = self.failed.copy()
 
     def __len__(self) -> int:
         return len(self.origins)
@@ -74,11 +78,12 @@ class Batch:
         remaining = effective_size(self.weighted.joint[:count]) * self.posterior.r_eff
         return remaining < self.scores.ess[:count] / 2
 
-    def influence(self, count: int, without: np.ndarray) -> np.ndarray:
-        """Each draw's influence on the sum of the first ``count`` scores, less those rows'."""
+    def influence(self, counts: np.ndarray) -> np.ndarray:
+        """Each draw's influence on sums of the first scores, each taken so many times."""
+        count, weighted = counts.shape[-1], self.weighted
         shares = np.isfinite(self.scores.elpd[:count]) / self._totals[:, :count]
-        shares[:, without] = 0
-        return shares[1] @ self.weighted.joint[:count] - shares[0] @ self.weighted.weights[:count]
+        joint, plain = weighted.joint[:count], weighted.weights[:count]
+        return counts * shares[1] @ joint - counts * shares[0] @ plain
 
     def first_scores(self, count: int) -> Scores:
         scores = Scores(*(values[:count] for values in self.scores))
@@ -103,8 +108,7 @@ def _score(
     weight_total, joint_total = totals
 
     elpd = np.where(impossible, -np.inf, np.log(joint_total / weight_total) + weighted.log_scale)
-    first, stop = plan.block(origins)
-    elpd[posterior.series.observed_before[first] == posterior.series.observed_before[stop]] = np.nan
+    elpd[~plan.has_values(posterior.series, origins)] = np.nan
 
     concentration = _row_dot(weights, weights) / weight_total**2
     variance = concentration + _row_dot(joint, joint) / joint_total**2

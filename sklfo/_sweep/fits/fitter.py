@@ -8,7 +8,7 @@ import joblib
 from sklfo._estimator.posterior import Posterior
 from sklfo._estimator.seeding import clone_for_origin
 from sklfo._estimator.whole_series import with_series_in_view
-from sklfo._estimator.wrappers import Unwrapped
+from sklfo._estimator.wrappers import Unwrapped, final_estimator, with_final_estimator
 from sklfo._exceptions import FitError
 from sklfo._input.series import TimeSeries
 from sklfo._input.tables import copy_table, take_rows
@@ -43,12 +43,18 @@ class Fitter:
     plan: Plan
     seed: int
     memory: joblib.Memory | None = None
+    start: Any = None  # the warm_start_ of a nearby fit
+    whole: Any = None  # a copy of the estimator that holds the user's own fit on all rows
 
-    def fit(self, origin: int, reach: int) -> Fit:
+    def fit(self, origin: int, reach: int, *, brief: bool = False) -> Fit:
         rows = self.series.rows(self.plan.window_start(origin), origin)
         X, y = take_rows(self.series.X, rows), take_rows(self.series.y, rows)
-        estimator = clone_for_origin(self.estimator, self.seed, origin)
+        given = self.whole if origin == self.series.n_steps else None
+        estimator = clone_for_origin(self.estimator if given is None else given, self.seed, origin)
         estimator = with_series_in_view(estimator, self.series, rows)
+        if self.start is not None and given is None:
+            warm = final_estimator(estimator).starting_from(self.start, brief=brief)
+            estimator = with_final_estimator(estimator, warm)
 
         def compute() -> tuple[Unwrapped, Any, list[str]]:
             try:
@@ -64,7 +70,8 @@ class Fitter:
                 error.origin = origin
                 raise error from cause
 
-        fit = self.adopt(*cached(self.memory, (estimator, X, y), compute), origin, reach)
+        memory = self.memory if given is None else None
+        fit = self.adopt(*cached(memory, (estimator, X, y), compute), origin, reach)
         fit[0].has_unseen_training = False
         return fit
 

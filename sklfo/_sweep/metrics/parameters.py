@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklfo._sweep.batch import Batch
-from sklfo._sweep.pooled import Proposal
+from sklfo._sweep.weights.batch import Batch
+from sklfo._sweep.weights.pooled import Proposal
 
 
 class Tracked(NamedTuple):
@@ -22,15 +22,15 @@ class Tracker:
         self._levels = levels
         self._posterior: Proposal | None = None
 
-    def summarise(self, batch: Batch, count: int) -> Tracked:
+    def summarise(self, batch: Batch, rows: np.ndarray) -> Tracked:
         if batch.posterior is not self._posterior:
             self._posterior, self._named = batch.posterior, batch.posterior.parameters()
             self._orders = [np.argsort(values) for values in self._named.values()]
-        weights = np.array([batch.weights(row) for row in range(count)])
-        summaries = np.empty((count, len(self._named), 2 + len(self._levels)))
+        weights = np.array([batch.weights(row) for row in rows])
+        summaries = np.empty((len(rows), len(self._named), 2 + len(self._levels)))
         for at, (values, order) in enumerate(zip(self._named.values(), self._orders, strict=True)):
             summaries[:, at] = _summaries(values[order], weights[:, order], self._levels)
-        return Tracked(batch.origins[:count], list(self._named), summaries)
+        return Tracked(batch.origins[rows], list(self._named), summaries)
 
 
 def _summaries(ascending: np.ndarray, weights: np.ndarray, levels: Sequence[float]) -> np.ndarray:

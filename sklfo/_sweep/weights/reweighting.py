@@ -7,7 +7,7 @@ import numpy as np
 
 from sklfo._numerics.psis import exponentiate, smooth_tail, tail_length
 from sklfo._sweep.plan import Plan
-from sklfo._sweep.pooled import Proposal
+from sklfo._sweep.weights.pooled import Proposal
 
 
 class Reweighted(NamedTuple):

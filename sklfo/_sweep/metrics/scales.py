@@ -3,7 +3,7 @@
 import numpy as np
 
 from sklfo._input.series import TimeSeries
-from sklfo._sweep.metrics import SCALED_METRICS
+from sklfo._sweep.metrics.choice import SCALED_METRICS
 from sklfo._sweep.plan import Plan
 
 

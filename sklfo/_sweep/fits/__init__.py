@@ -1,0 +1,1 @@
+"""Making fits, and deciding how long each may serve."""

@@ -1,0 +1,1 @@
+"""From weights to scores: by weighted means, or by differences of log evidences."""

@@ -1,0 +1,1 @@
+"""Pareto smoothed importance weights, from one fit or from two."""
