@@ -150,6 +150,24 @@ def time_labels(X: Any, y: Any, groups: Any) -> tuple[pd.Index, str] | None:
     return None if y_times is None else (y_times, "The index of y")
 
 
+def time_order(X: Any, labels: tuple[pd.Index, str] | None) -> np.ndarray | None:
+    """The stable order that sorts the rows by ``groups``; None if there is nothing to sort."""
+    if labels is None or labels[1] != "groups" or _is_text(labels[0]):
+        return None
+    if labels[0].is_monotonic_increasing:
+        return None
+    order = labels[0].argsort(kind="stable")
+    column = time_column(X, strict=False)
+    for dates in (time_index(X, "X"), column and column[2]):
+        ordered = dates is not None and dates.is_monotonic_increasing
+        if ordered and not dates[order].is_monotonic_increasing:
+            raise ValueError(
+                "Sorting the rows by groups would put the dates of X out of order. groups must "
+                "hold each row's time, not its series, its month or its weekday: pass the dates."
+            )
+    return order
+
+
 def time_steps(
     X: Any, labels: tuple[pd.Index, str] | None, day_first: bool | None = None
 ) -> tuple[np.ndarray, pd.Index]:
@@ -158,7 +176,7 @@ def time_steps(
     if labels is None:
         return np.arange(n_rows + 1), _row_labels(X, day_first)
     values, name = labels
-    require_order(values, name)
+    require_order(values, name, ", or give dates or numbers" if name == "groups" else "")
     starts = np.flatnonzero(~values.duplicated())
     return np.append(starts, n_rows), values[starts]
 
@@ -172,8 +190,9 @@ def require_order(labels: pd.Index, name: str, alternative: str = "") -> None:
         raise ValueError(
             f"{name} is not in time order: {labels[row]} at row {row} comes after "
             f"{labels[row - 1]}. Sort X and y together, oldest first, for example with "
-            f"sort_index() or sort_values(){alternative}. If the rows are several series, pass "
-            "series= to cross_validate_lfo."
+            f"sort_index() or sort_values(){alternative}. For a long table, pass its times as "
+            "groups= to fit one model to all rows, which may then be in any order. (series= fits "
+            "a separate model to each series.)"
         )
 
 

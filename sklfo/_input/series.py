@@ -13,6 +13,7 @@ from sklfo._input.labels import (
     day_order,
     time_index,
     time_labels,
+    time_order,
     time_steps,
     with_index_settled,
 )
@@ -39,6 +40,7 @@ class TimeSeries:
     years: pd.Index | None = None  # of each row, if the index holds increasing years
     day_first: bool | None = None  # in dates such as 01/02/2024, as the whole table shows
     doubts: tuple[str, ...] = ()  # about the input, which make a result unreliable
+    order: np.ndarray | None = None  # each row's position in the user's table, if they were sorted
 
     @property
     def n_steps(self) -> int:
@@ -101,9 +103,9 @@ class TimeSeries:
             )
         X, y = take_rows(self.X, kept), take_rows(self.y, kept)
         years = None if self.years is None else self.years[kept]
-        return replace(
-            self, X=X, y=y, values=self.values[kept], bounds=self.observed_before, years=years
-        )
+        order = None if self.order is None else self.order[kept]
+        values, bounds = self.values[kept], self.observed_before
+        return replace(self, X=X, y=y, values=values, bounds=bounds, years=years, order=order)
 
     def digest(self) -> str:
         """Identifies the observed values and their division into steps."""
@@ -131,6 +133,11 @@ def read_series(X: Any, y: Any, groups: Any = None, series: Any = None) -> dict[
     levels = telling_levels(X, y) if labels is None else []
 
     def one_series(rows: slice | np.ndarray) -> TimeSeries:
+        order = labels and time_order(
+            take_rows(y if X is None else X, rows), (labels[0][rows], labels[1])
+        )
+        if order is not None:
+            rows = order = np.arange(len(values))[rows][order]
         own_y = _read_only(take_rows(y, rows))
         own_X = _read_only(_default_features(own_y) if X is None else take_rows(X, rows))
         own_labels = None if labels is None else (labels[0][rows], labels[1])
@@ -147,6 +154,7 @@ def read_series(X: Any, y: Any, groups: Any = None, series: Any = None) -> dict[
             years,
             day_first,
             (*doubts, *disordered),
+            order,
         )
 
     if names is None:

@@ -14,7 +14,7 @@ from sklearn.model_selection import BaseCrossValidator
 from sklfo._checks import check_integer
 from sklfo._exceptions import LFOWarning
 from sklfo._input.cutoff import first_origin, read_cutoff
-from sklfo._input.labels import time_labels, time_steps
+from sklfo._input.labels import time_labels, time_order, time_steps
 from sklfo._input.named_columns import named_labels
 from sklfo._input.row_index import indexed_steps, misalignment, telling_levels
 from sklfo._input.tables import require_same_length
@@ -104,10 +104,11 @@ class LeaveFutureOut(BaseCrossValidator):
         X : array-like of shape (n_rows, n_features)
         y : array-like of shape (n_rows,), optional
         groups : array-like of shape (n_rows,), optional
-            Each row's time label, in time order.
+            Each row's time label. With these the rows may be in any order, and the row
+            numbers are yielded oldest first.
         """
         _refuse_resampling_caller()
-        bounds, times, doubts = _read_steps(X, y, groups)
+        bounds, times, doubts, order = _read_steps(X, y, groups)
         blocks = self._blocks(times)
         for doubt in doubts:
             warnings.warn(doubt, LFOWarning, stacklevel=2)
@@ -118,7 +119,7 @@ class LeaveFutureOut(BaseCrossValidator):
             starts = origins + self.gap
             stops = np.minimum(starts + self.horizon, np.append(starts[1:], len(bounds)))
             test = [np.arange(a, b) for a, b in zip(bounds[starts], bounds[stops], strict=True)]
-            yield np.arange(bounds[first], bounds[origins[0]]), np.concatenate(test)
+            yield order[bounds[first] : bounds[origins[0]]].copy(), order[np.concatenate(test)]
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """The number of splits that :meth:`split` yields for the same arguments."""
@@ -204,17 +205,20 @@ def _is_count(size: Any) -> bool:
     return isinstance(size, Real) and not isinstance(size, np.timedelta64)
 
 
-def _read_steps(X: Any, y: Any, groups: Any) -> tuple[np.ndarray, pd.Index, list[str]]:
-    """Each step's first row and label, and any doubts about the order of the rows."""
+def _read_steps(X: Any, y: Any, groups: Any) -> tuple[np.ndarray, pd.Index, list[str], np.ndarray]:
+    """Each step's first row and label, any doubts, and the rows' positions by time."""
     rows = next((table for table in (X, y, groups) if table is not None), None)
     if rows is None:
         raise ValueError("The splits depend on the length of the series: pass X.")
     if y is not None:
         require_same_length(rows, y)
     doubts = misalignment(X=X, y=y, groups=groups)
-    bounds, times = time_steps(rows, time_labels(rows, y, named_labels(groups, "groups", X, y)))
+    labels = time_labels(rows, y, named_labels(groups, "groups", X, y))
+    if (order := time_order(rows, labels)) is not None and labels:
+        labels = labels[0][order], labels[1]
+    bounds, times = time_steps(rows, labels)
     times, _, disordered = indexed_steps(times, rows, telling_levels(X, y))
-    return bounds, times, doubts + disordered
+    return bounds, times, doubts + disordered, np.arange(bounds[-1]) if order is None else order
 
 
 def _refuse_resampling_caller() -> None:

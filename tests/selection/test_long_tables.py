@@ -10,6 +10,7 @@ from oracles import noise
 from sklearn.model_selection import cross_val_score
 
 from sklfo import LeaveFutureOut, LFOSearchCV, LFOWarning, cross_validate_lfo, cross_validate_loo
+from sklfo._input.series import read_series
 from sklfo.models import ConjugateRegression
 
 DAYS = pd.date_range("2021-01-01", periods=40)
@@ -52,6 +53,32 @@ def test_columns_by_name(run):
     assert len(run(LINE, X[["day"]], y, groups="day").pointwise) == 20
     with pytest.raises(ValueError, match="series='shop' names no column.*'store', 'day'"):
         run(LINE, X, y, series="shop")
+
+
+@pytest.mark.parametrize("by", ["store", "chance"])
+def test_a_long_table_in_any_order_is_one_model(by):
+    X, y = stores(a=slice(None), b=slice(5, None), c=slice(None, 33))
+    keys = X["store"] if by == "store" else noise(len(X))
+    mixed = np.argsort(np.asarray(keys), kind="stable")
+    cv = LeaveFutureOut(30, horizon=2)
+    found = [
+        cross_validate_lfo(LINE, X[["day"]].iloc[rows], y.iloc[rows], groups="day", cv=cv)
+        for rows in (slice(None), mixed)
+    ]
+    pd.testing.assert_frame_equal(*(result.pointwise for result in found))
+    days = X["day"].to_numpy()[mixed]
+    read = read_series(None, y.iloc[mixed], days)[None]
+    assert np.array_equal(y.to_numpy()[mixed][read.order], read.values)
+    assert np.array_equal(days[read.order], X["day"])
+    assert read_series(None, y, X["day"])[None].order is None
+    train, test = next(cv.split(mixed, groups=days))
+    assert np.array_equal(days[train], X["day"][X["day"] < DAYS[30]])
+    assert np.array_equal(days[test], DAYS[30:32].repeat(3))
+
+
+def test_groups_that_are_no_times_are_not_sorted_by():
+    with pytest.raises(ValueError, match="groups must hold each row's time"):
+        cross_validate_lfo(NeverFitted(), DAYS, noise(40), groups=DAYS.day)
 
 
 def test_polars_columns_by_name():
