@@ -61,10 +61,19 @@ def check_capabilities(estimator: Any, plan: Plan) -> None:
         able.require("max_train_size", "train_log_likelihood", alternative=USE_EXACT)
     if plan.method != "forward":
         able.require(f"method={plan.method!r}", "train_log_likelihood")
-        simulates = plan.metrics.from_draws or "elpd_simulated" in plan.metrics.functions
-        if simulates or (plan.hides_steps and dependent is not False):
+        if plan.simulates or (plan.hides_steps and dependent is not False):
             purpose = f"method={plan.method!r} with forecast metrics or a gap"
             able.require(purpose, "rewind", alternative=USE_EXACT)
+
+
+def check_given_posterior(estimator: Any, n_series: int) -> None:
+    if n_series > 1:
+        raise ValueError(
+            f"posterior= is one fit, but each of the {n_series} series needs its own. Score them "
+            "one by one or, if they are one model, pass groups= and not series=."
+        )
+    able = capabilities_of(estimator)
+    able.require("posterior=", "with_posterior", alternative="; or leave out posterior=")
 
 
 def _require_plain_forward(reason: str, plan: Plan) -> None:

@@ -17,7 +17,7 @@ from sklfo._input.series import TimeSeries
 from sklfo._results.result import LFOResult
 from sklfo._run.assemble import assemble, combine, with_problem
 from sklfo._run.audit import audited
-from sklfo._run.checks import check_against_data, check_capabilities
+from sklfo._run.checks import check_against_data, check_capabilities, check_given_posterior
 from sklfo._runtime.cache import Cache, cached
 from sklfo._runtime.parallel import run_tasks
 from sklfo._runtime.progress import Progress
@@ -54,6 +54,7 @@ class Settings:
     memory: Cache | None
     track_parameters: bool = False
     on_error: str = "raise"
+    posterior: Any = None
 
     def __post_init__(self) -> None:
         check_choice(self.method, "method", METHODS)
@@ -103,6 +104,8 @@ def plans(
 def prepare(estimator: Any, data: dict[Any, TimeSeries], settings: Settings) -> Prepared:
     """Every check that needs no fit, for every series."""
     require_protocol(estimator)
+    if settings.posterior is not None:
+        check_given_posterior(estimator, len(data))
     seed = chosen_seed(estimator, settings.random_state)
     if seed is None:  # an unseeded run keeps its seed in the cache too, so that it can resume
         seed = cached(settings.memory, "seed", fresh_seed)
@@ -119,7 +122,8 @@ def prepare(estimator: Any, data: dict[Any, TimeSeries], settings: Settings) -> 
         first = series.rows(start, plan.origins[0])
         informed = with_series_in_view(estimator, series, first)
         check_capabilities(informed, plan)
-        return Fitter(informed, series, plan, series_seed(seed, name), settings.memory)
+        made = Fitter(informed, series, plan, series_seed(seed, name), settings.memory)
+        return made if settings.posterior is None else made.given(settings.posterior)
 
     return Prepared(*_for_each(planned, settings, fitter, skipped))
 

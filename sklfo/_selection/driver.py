@@ -36,6 +36,7 @@ def cross_validate_lfo(
     seasonal_period: int = 1,
     track_parameters: bool = False,
     on_error: str = "raise",
+    posterior: Any = None,
 ) -> LFOResult:
     """Estimate how well a Bayesian model forecasts, refitting only when it must.
 
@@ -58,9 +59,10 @@ def cross_validate_lfo(
         Labels of independent series, or the name of their columns, which then leave X. Each series
         gets its own fits, and their scores are summed.
     method : {"forward", "exact", "backward", "combined"}, default="forward"
-        ``"forward"`` reweights each fit towards later origins, ``"backward"`` towards earlier
-        ones (use ``k_threshold=0.6``), and ``"combined"`` pools the fits on both sides of an
-        origin. ``"exact"`` fits at every origin.
+        ``"forward"`` reweights each fit towards later origins, and ``"backward"`` towards earlier
+        ones (use ``k_threshold=0.6``). ``"combined"`` is for big or slow models: it takes the total
+        from a fit at each end, and each score from the fits on both sides of it. ``"exact"`` fits
+        at every origin.
     k_threshold : float, default=0.7
         Refit when Pareto k exceeds this.
     metrics : str, callable, or a list or dict of them, default=()
@@ -91,6 +93,9 @@ def cross_validate_lfo(
     on_error : {"raise", "skip"}, default="raise"
         With ``"skip"``, a series that cannot be scored is left out of the totals, warned of and
         listed in the result's ``skipped``.
+    posterior : InferenceData, DataTree, NumPyro MCMC or dict of draws, optional
+        Your own fit of this model on all rows, for ``method="combined"`` or ``"backward"``. It is
+        checked against the model, serves as the fit on all rows, and gives the others their start.
 
     Returns
     -------
@@ -122,7 +127,13 @@ def cross_validate_lfo(
         as_memory(memory),
         track_parameters,
         on_error,
+        posterior,
     )
+    if posterior is not None and method not in ("combined", "backward"):
+        raise ValueError(
+            f"posterior= is a fit on all rows, which method={method!r} does not use. Pass "
+            "method='combined' with it."
+        )
     prepared = prepare(estimator, read_series(X, y, groups, series), settings)
     with Progress(prepared.n_origins, progress) as bar:
         result = evaluate(prepared, settings, n_jobs, bar)

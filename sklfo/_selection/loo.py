@@ -40,6 +40,7 @@ def cross_validate_loo(
     n_jobs: int | None = None,
     random_state: Any = None,
     on_error: str = "raise",
+    posterior: Any = None,
 ) -> LFOResult:
     """PSIS-LOO from one fit, on the steps that ``cv`` predicts.
 
@@ -49,7 +50,7 @@ def cross_validate_loo(
 
     The arguments are those of :func:`cross_validate_lfo`. The estimator needs
     ``train_log_likelihood``, ``cv`` needs a horizon of 1, and a k above ``k_threshold`` gives a
-    warning rather than a refit.
+    warning rather than a refit. With ``posterior``, nothing is fitted.
 
     Returns
     -------
@@ -73,6 +74,7 @@ def cross_validate_loo(
     settings = Settings(
         cv, "exact", k_threshold, Metrics({}), False, 0, random_state, None, on_error=on_error
     )
+    settings = replace(settings, posterior=posterior)
     prepared = prepare(estimator, read_series(X, y, groups, series), settings)
     fitters, parts, skipped = prepared.fitters, {}, dict(prepared.skipped)
     capabilities_of(estimator).require("Leave-one-out", "train_log_likelihood")

@@ -89,8 +89,11 @@ class Plan:
     @property
     def looks_back(self) -> bool:
         """Whether a later fit would have to be rewound, to forecast from an earlier origin."""
-        simulates = self.metrics.from_draws or "elpd_simulated" in self.metrics.functions
-        return bool(simulates or self.hides_steps)
+        return self.simulates or self.hides_steps
+
+    @property
+    def simulates(self) -> bool:
+        return bool(self.metrics.from_draws or "elpd_simulated" in self.metrics.functions)
 
     @property
     def hides_steps(self) -> bool:

@@ -1,6 +1,6 @@
 """Fitting a fresh clone at an origin."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import joblib
@@ -46,6 +46,16 @@ class Fitter:
     start: Any = None  # the warm_start_ of a nearby fit
     whole: Any = None  # a copy of the estimator that holds the user's own fit on all rows
 
+    def given(self, posterior: Any) -> "Fitter":
+        """With the user's fit on all rows, which is checked now. The other fits start from it."""
+        holder = final_estimator(self.estimator).with_posterior(posterior)
+        fitter = replace(self, whole=with_final_estimator(self.estimator, holder))
+        try:
+            fitted = fitter.fit(self.series.n_steps, self.series.n_steps)[0]
+        except FitError as error:
+            raise error.__cause__ or error from None
+        return replace(fitter, start=fitted.capabilities.warm_start_)
+
     def fit(self, origin: int, reach: int, *, brief: bool = False) -> Fit:
         rows = self.series.rows(self.plan.window_start(origin), origin)
         X, y = take_rows(self.series.X, rows), take_rows(self.series.y, rows)
@@ -73,6 +83,8 @@ class Fitter:
         memory = self.memory if given is None else None
         fit = self.adopt(*cached(memory, (estimator, X, y), compute), origin, reach)
         fit[0].has_unseen_training = False
+        if given is not None:
+            fit[1].notes += ("The fit on all rows is the one given as posterior.",)
         return fit
 
     def adopt(

@@ -1,5 +1,6 @@
-"""NUTS, compiled once for a potential whose rows are an argument."""
+"""NUTS, compiled once for cold and warm chains of any length, on any rows."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,20 +8,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.infer import NUTS
+from numpyro.infer.hmc_util import build_adaptation_schedule
 
+from sklfo.adapters._chains import MAX_DENSE, WARM_ACCEPTANCE, Chains, Sampling
 from sklfo.adapters._numpyro import sites
-from sklfo.adapters._program.backend import Arrays, Chains, Sampling, Shapes
+from sklfo.adapters._program.backend import Arrays, Shapes
 
 Potential = Callable[[dict[str, Any], Any], Any]  # of a point, and of the first and stop rows
 _N_STARTS = 50
 
 
 class Sampler:
+    """A warm chain runs on whitened parameters, and joins the usual warm-up near its end."""
+
     def __init__(
         self, potential: Potential, model: sites.Model, shapes: Shapes, sampling: Sampling
     ) -> None:
-        self.sampling, self._potential, self._shapes = sampling, potential, shapes
+        self._sampling, self._potential, self._shapes = sampling, potential, shapes
         self._options = dict(sampling.options)
+        self._acceptance = self._options.pop("target_accept_prob", 0.8)
         strategy = self._options.pop("init_strategy", None)
         self._propose = strategy and jax.jit(
             lambda keys: jax.lax.map(lambda key: sites.started(model, strategy, key), keys)
@@ -30,18 +36,36 @@ class Sampler:
         )
         self._chain = jax.jit(self._run_chain)
 
-    def __call__(self, rows: range, seed: int) -> Chains:
-        rng, bounds = np.random.default_rng(seed), np.array([rows.start, rows.stop])
-        chains = []
-        for _ in range(self.sampling.n_chains):
-            key = rng.integers(2**32, size=2, dtype=np.uint32)
-            chains.append(
-                jax.tree.map(np.asarray, self._chain(key, self._start(rng, bounds), bounds))
-            )
-        values, diverging = jax.tree.map(lambda *parts: np.stack(parts), *chains)
-        return Chains(values, int(diverging.sum()))
+    def suits(self, sampling: Sampling) -> bool:
+        own = self._sampling
+        alike = (own.n_warmup, repr(own.options)) == (sampling.n_warmup, repr(sampling.options))
+        return alike and sampling.length <= own.length
 
-    def _start(self, rng: np.random.Generator, bounds: np.ndarray) -> Arrays:
+    def __call__(self, rows: range, sampling: Sampling, seed: int) -> Chains:
+        rng, bounds = np.random.default_rng(seed), np.array([rows.start, rows.stop])
+        start, size = sampling.start, sum(map(math.prod, self._shapes.values()))
+        frame = np.zeros(size), np.zeros((size, size) if size <= MAX_DENSE else size)
+        frame = (start.mean, start.factor) if start else frame
+        found = []
+        for chain in range(sampling.n_chains):
+            key = rng.integers(2**32, size=2, dtype=np.uint32)
+            if start:
+                first = self._named(start.whitened(start.points[chain % len(start.points)]))
+            else:
+                first = self._cold_start(rng, bounds)
+            lengths = np.array([sampling.n_tuning, sampling.length])
+            visited = self._chain(key, first, bounds, start is not None, frame, lengths)
+            found.append([np.asarray(one)[: sampling.length] for one in visited])
+        points, energy, diverging, n_steps = map(np.stack, zip(*found, strict=True))
+        depth = np.ravel(self._options.get("max_tree_depth", 10))[-1]
+        # A metric of the user's own is meant for the parameters as they are.
+        log_density = None if "inverse_mass_matrix" in self._options else -energy
+        values = self._named(start.coloured(points) if start else points)
+        return Chains(
+            values, int(diverging.sum()), int((n_steps >= 2**depth - 1).sum()), log_density
+        )
+
+    def _cold_start(self, rng: np.random.Generator, bounds: np.ndarray) -> Arrays:
         if self._propose:
             starts = self._propose(rng.integers(2**32, size=(_N_STARTS, 2), dtype=np.uint32))
         else:
@@ -52,16 +76,45 @@ class Sampler:
                 "The posterior density is zero wherever sampling starts. Check that the model "
                 "allows every training value of y, or give an init_strategy in nuts_kwargs."
             )
-        return {name: np.asarray(starts[name], dtype=float)[usable[0]] for name in self._shapes}
+        return {n: np.asarray(np.asarray(starts[n], dtype=float)[usable[0]]) for n in self._shapes}
 
-    def _run_chain(self, key: Any, start: Arrays, bounds: Any) -> tuple[Arrays, Any]:
-        n_warmup = self.sampling.n_warmup
-        kernel = NUTS(potential_fn=lambda point: self._potential(point, bounds), **self._options)
+    def _named(self, flat: Any) -> dict[str, Any]:
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
+        return {
+            name: flat[..., end - math.prod(shape) : end].reshape((*flat.shape[:-1], *shape))
+            for (name, shape), end in zip(self._shapes.items(), ends, strict=True)
+        }
 
-        def step(state: Any, _: None) -> tuple[Any, tuple[Arrays, Any]]:
-            state = kernel.sample(state, (), {})
-            return state, (state.z, state.diverging)
+    def _flat(self, point: dict[str, Any]) -> Any:
+        return jnp.concatenate([jnp.ravel(point[name]) for name in self._shapes])
 
-        state = kernel.init(key, n_warmup, start)
-        visited = jax.lax.scan(step, state, length=n_warmup + self.sampling.length)[1]
-        return jax.tree.map(lambda values: jnp.asarray(values)[n_warmup:], visited)
+    def _run_chain(
+        self, key: Any, first: Arrays, bounds: Any, warm: Any, frame: Any, lengths: Any
+    ) -> list[Any]:
+        (mean, factor), n_warmup = frame, self._sampling.n_warmup
+
+        def coloured(z: Any) -> Any:
+            return mean + (z * factor if factor.ndim == 1 else z @ factor)
+
+        def potential(point: dict[str, Any]) -> Any:
+            flat = jax.lax.cond(warm, coloured, lambda z: z, self._flat(point))
+            return self._potential(self._named(flat), bounds)
+
+        acceptance = jnp.maximum(self._acceptance, warm * WARM_ACCEPTANCE)
+        kernel = NUTS(potential_fn=potential, target_accept_prob=acceptance, **self._options)
+        state = kernel.init(key, n_warmup, first)
+        skipped = warm * (n_warmup - lengths[0])
+        ends = np.array([window.end for window in build_adaptation_schedule(n_warmup)])
+        adapting = state.adapt_state._replace(window_idx=jnp.int32((ends < skipped).sum()))
+        state = state._replace(i=skipped.astype(state.i.dtype), adapt_state=adapting)
+
+        def kept(state: Any) -> list[Any]:
+            return [self._flat(state.z), state.potential_energy, state.diverging, state.num_steps]
+
+        def step(number: Any, carried: Any) -> Any:
+            state, row = kernel.sample(carried[0], (), {}), jnp.maximum(number - lengths[0], 0)
+            pairs = zip(carried[1], kept(state), strict=True)
+            return state, [visited.at[row].set(value) for visited, value in pairs]
+
+        room = [jnp.zeros((self._sampling.length, *v.shape), v.dtype) for v in kept(state)]
+        return jax.lax.fori_loop(0, lengths.sum(), step, (state, room))[1]

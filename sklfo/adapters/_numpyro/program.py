@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sklfo.adapters._chains import Chains, Sampling
 from sklfo.adapters._numpyro import sites
 from sklfo.adapters._numpyro.conditionals import as_family, batch_shape, by_entry
 from sklfo.adapters._numpyro.graph import Graph
 from sklfo.adapters._numpyro.nuts import Sampler
 from sklfo.adapters._numpyro.precision import in_double_precision
 from sklfo.adapters._numpyro.states import unroll_model
-from sklfo.adapters._program.backend import Arrays, Chains, Entry, Layout, Sampling, Shapes
+from sklfo.adapters._program.backend import Arrays, Entry, Layout, Shapes
 from sklfo.adapters._states.tape import Cells, Tape, Unrolled
 
 
@@ -40,9 +41,9 @@ class NumPyroProgram:
 
     @in_double_precision
     def sample(self, rows: range, sampling: Sampling, seed: int) -> Chains:
-        if self._sampler is None or repr(self._sampler.sampling) != repr(sampling):
+        if self._sampler is None or not self._sampler.suits(sampling):
             self._sampler = Sampler(self._potential, self._model, self._shapes, sampling)
-        return self._sampler(rows, seed)
+        return self._sampler(rows, sampling, seed)
 
     @in_double_precision
     def log_densities(self, points: Arrays) -> tuple[Arrays, np.ndarray]:
@@ -90,6 +91,15 @@ class NumPyroProgram:
     def constrained(self, points: Arrays) -> Arrays:
         found = self._constrain(points)
         return {name: np.asarray(found[name]) for name in self._shapes}
+
+    @in_double_precision
+    def unconstrained(self, values: Arrays) -> Arrays:
+        def point_of(draw: Arrays) -> Arrays:
+            found = sites.sample_sites(self._model, lambda site: draw.get(site["name"]))
+            return {name: sites.transform_of(found[name]).inv(draw[name]) for name in draw}
+
+        draws = {name: np.asarray(one, dtype=float) for name, one in values.items()}
+        return jax.tree.map(np.asarray, jax.jit(partial(self._graph.over_draws, point_of))(draws))
 
     @in_double_precision
     def unroll(self, tape: Tape, y: Cells | None) -> Unrolled:

@@ -4,11 +4,12 @@ A model is built once, on all rows. Its log density is a sum of *terms*, one for
 variable or potential, and of the priors. A fit switches off the entries of later rows.
 """
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from sklfo.adapters._chains import Chains, Sampling
 from sklfo.adapters._states.tape import Cells, Tape, Unrolled
 
 Shapes = dict[str, tuple[int, ...]]
@@ -85,19 +86,6 @@ class Layout:
     states: tuple[Strand, ...] = ()  # those of them that have one entry per row
 
 
-@dataclass(frozen=True)
-class Sampling:
-    n_chains: int
-    length: int  # of each chain, after warm-up
-    n_warmup: int
-    options: dict[str, Any] = field(default_factory=dict)  # the library's own
-
-
-class Chains(NamedTuple):
-    values: Arrays  # unconstrained, of shape (n_chains, length, ...)
-    n_divergent: int
-
-
 class Program(Protocol):
     """A model that compiles each of its functions once, on first use.
 
@@ -105,7 +93,7 @@ class Program(Protocol):
     """
 
     def sample(self, rows: range, sampling: Sampling, seed: int) -> Chains:
-        """Sample with the entries of all other rows switched off."""
+        """Sample with the entries of all other rows switched off, in the shapes' order."""
 
     def log_densities(self, points: Arrays) -> tuple[Arrays, np.ndarray]:
         """The entries of each term in ``Layout.rows``, and the sum of all else with Jacobians."""
@@ -127,6 +115,9 @@ class Program(Protocol):
 
     def constrained(self, points: Arrays) -> Arrays:
         """The parameters as the user named them."""
+
+    def unconstrained(self, values: Arrays) -> Arrays:
+        """The inverse of :meth:`constrained`."""
 
     def unroll(self, tape: Tape, y: Cells | None) -> Unrolled:
         """Replay the model on the tape, with ``Layout.growing`` as its states.

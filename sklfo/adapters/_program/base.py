@@ -10,11 +10,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from sklfo._checks import check_choice, check_integer
+from sklfo.adapters._chains import Start
 from sklfo.adapters._program.arguments import Call, Convert, Rows, possible_calls
 from sklfo.adapters._program.backend import Build
 from sklfo.adapters._program.cache import shared
 from sklfo.adapters._program.from_built import BuiltModel
 from sklfo.adapters._program.from_function import read_function
+from sklfo.adapters._program.given import Given
 from sklfo.adapters._program.reading import Reading
 from sklfo.adapters._program.view import View
 
@@ -47,6 +49,8 @@ class ProgramBase(BaseEstimator):
     _view: View | None = None
     _informed = False  # whether the view came from for_series, and so outlasts a fit or a clone
     _kept_reading: Reading | None = None
+    _start: Start | None = None
+    _given: Given | None = None
 
     # What a library must or may define.
 
@@ -130,6 +134,18 @@ class ProgramBase(BaseEstimator):
 
     # Copying and storing.
 
+    def starting_from(self, start: Start | None, *, brief: bool = False) -> Self:
+        """A copy whose ``fit`` begins where a fit with this ``warm_start_`` left off."""
+        warm = copy.copy(self)
+        warm._start = start and start._replace(brief=brief)
+        return warm
+
+    def with_posterior(self, posterior: Any) -> Self:
+        """A copy whose ``fit`` checks these draws against the model, and takes them as its own."""
+        holder = copy.copy(self)
+        holder._given = Given.of(posterior)
+        return holder
+
     def set_params(self, **params: Any) -> Self:
         if {"model", "target"} & set(params):
             self._informed = False
@@ -144,6 +160,7 @@ class ProgramBase(BaseEstimator):
         cloned = type(self)(
             **{k: v if k == "model" else copy.deepcopy(v) for k, v in params.items()}
         )
+        cloned._start, cloned._given = self._start, self._given
         if self._informed:
             cloned._view, cloned._informed = self._view, True
             cloned._kept_reading = self._kept_reading
@@ -173,7 +190,8 @@ class ProgramBase(BaseEstimator):
     def _cache_identity(self) -> Any:
         params = self.get_params(deep=False) | {"model": self._fingerprint() or self.model}
         view = self._view if self._informed else None
-        return params, view and (view.rows.X, view.rows.y, view.rows.has_features, view.first_row)
+        rows = view and (view.rows.X, view.rows.y, view.rows.has_features, view.first_row)
+        return params, rows, self._start and tuple(self._start)
 
     # Shared steps.
 

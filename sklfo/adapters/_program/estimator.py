@@ -2,21 +2,21 @@
 
 import copy
 import math
-import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from sklfo._checks import MAX_MATRIX_SIZE
 from sklfo._input.tables import as_features, count_rows, take_rows
-from sklfo._numerics.autocorrelation import r_hat, slowest_time
+from sklfo._numerics.autocorrelation import slowest_time
 from sklfo._runtime.seeds import as_seed, fresh_seed
+from sklfo.adapters._chains import Sampling, checked, converged_chains
 from sklfo.adapters._program.arguments import Rows
-from sklfo.adapters._program.backend import Arrays, Refusal, Sampling, Shapes
+from sklfo.adapters._program.backend import Arrays, Refusal, Shapes
 from sklfo.adapters._program.base import ProgramBase, drawing_obstacle, lag_obstacle
 from sklfo.adapters._program.reading import Densities, Reading, too_large
 from sklfo.adapters._program.view import View, read_rows
@@ -24,7 +24,6 @@ from sklfo.adapters._seeds import seed_for_fit
 from sklfo.adapters._states.filters import Filters
 
 MISSING = "y holds NaN, which the model cannot take. Leave those rows out, as the driver does."
-_MAX_R_HAT = 1.05
 _N_COMPARED_DRAWS = 50
 
 
@@ -66,21 +65,23 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
             self._informed, self._kept_reading = False, None
         self._kept_filters = None
         reading = self._reading
-        length = math.ceil(self.n_draws / self.n_chains)
-        chains, n_divergent = reading.sample(
-            view.first_row,
-            view.first_row + len(rows.y),
-            Sampling(self.n_chains, length, self.n_warmup, self._sampler_options()),
-            seed_for_fit(self.random_state, len(rows.y)),
-        )
         self._shapes: Shapes = dict(reading.shapes)
-        flat = {name: chains[name].reshape(*chains[name].shape[:2], -1) for name in self._shapes}
-        draws = np.concatenate(list(flat.values()), axis=2).astype(np.float64)
-        _warn_unless_converged(draws, n_divergent)
+        if self._given is not None:
+            chains, start = checked(self._given.chains(reading, self._terms))
+        else:
+            length = math.ceil(self.n_draws / self.n_chains)
+            chains, start = converged_chains(
+                partial(reading.sample, view.first_row, view.first_row + len(rows.y)),
+                Sampling(self.n_chains, length, self.n_warmup, self._sampler_options()),
+                self._start,
+                seed_for_fit(self.random_state, len(rows.y)),
+            )
+        # New rows bring new latent states, of which these draws know nothing.
+        self.warm_start_, draws = None if reading.states else start, chains.points
         self.X_train_, self.y_train_, self.n_chains_ = rows.X, rows.y, len(draws)
         if reading.states:  # the filter's noise would hide a slow chain from the usual measure
-            fixed = [flat[name] for name in flat if name not in reading.layout.growing]
-            self.r_eff_ = 1 / slowest_time(np.concatenate(fixed, axis=2)) if fixed else None
+            fixed = {k: v for k, v in chains.values.items() if k not in reading.layout.growing}
+            self.r_eff_ = 1 / slowest_time(chains._replace(values=fixed).points) if fixed else None
         self.draws_ = draws.reshape(-1, draws.shape[2])
         return self
 
@@ -256,6 +257,10 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
             return target[:, start:stop].copy()
         return target[:, start:stop] + side[:, start:stop]
 
+    def _terms(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = self._columns(self._reading, points, 0, self._reading.n_rows, side_terms=True)
+        return self.log_prior(points), rows
+
     def _densities(self, reading: Reading, draws: np.ndarray) -> Densities:
         """All rows come from one pass, which is kept for the calls that follow."""
         kept = self._kept_densities
@@ -285,14 +290,3 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
 
 def _missing(y: np.ndarray) -> np.ndarray:
     return np.isnan(y).any(axis=tuple(range(1, y.ndim)))
-
-
-def _warn_unless_converged(chains: np.ndarray, n_divergent: int) -> None:
-    worst = float(r_hat(chains).max())
-    if n_divergent or worst > _MAX_R_HAT:
-        warnings.warn(
-            f"Sampling had {n_divergent} divergences and an R-hat of up to {worst:.2f}. Raise "
-            "n_warmup or the target acceptance, or reparameterise the model.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sklfo._runtime.capture import recorded_warnings
-from sklfo.adapters._program.backend import Arrays, Build, Chains, Entry, Layout, Program, Sampling
+from sklfo.adapters._chains import Chains, Sampling
+from sklfo.adapters._program.backend import Arrays, Build, Entry, Layout, Program
 from sklfo.adapters._states.tape import CannotStep, Cells, Tape, Unrolled
 
 TARGET, SIDE = "target", "side"
@@ -20,7 +21,8 @@ class RebuiltForFits:
     def sample(self, rows: range, sampling: Sampling, seed: int) -> Chains:
         assert not rows.start
         program = self._build_on(rows.stop).compile(Layout(rows.stop, {}, target=()))
-        return program.sample(rows, sampling, seed)
+        # Compiling takes most of the time, so a warm start would save little.
+        return program.sample(rows, sampling, seed)._replace(log_density=None)
 
     def log_densities(self, points: Arrays) -> tuple[Arrays, np.ndarray]:
         entries, prior = self._whole.log_densities(points)
@@ -39,6 +41,9 @@ class RebuiltForFits:
 
     def constrained(self, points: Arrays) -> Arrays:
         return self._whole.constrained(points)
+
+    def unconstrained(self, values: Arrays) -> Arrays:
+        return self._whole.unconstrained(values)
 
     def unroll(self, tape: Tape, y: Cells | None) -> Unrolled:
         raise CannotStep("the model is built anew for each fit")

@@ -9,15 +9,8 @@ import numpy as np
 
 from sklfo._checks import MAX_MATRIX_SIZE
 from sklfo._runtime.seeds import derive
-from sklfo.adapters._program.backend import (
-    Arrays,
-    Chains,
-    Layout,
-    Program,
-    Sampling,
-    Shapes,
-    Strand,
-)
+from sklfo.adapters._chains import Chains, Sampling
+from sklfo.adapters._program.backend import Arrays, Layout, Program, Shapes, Strand
 from sklfo.adapters._program.states import States
 from sklfo.adapters._program.target import Match
 from sklfo.adapters._states.filters import Filters

@@ -10,8 +10,9 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.basic import Variable
 
+from sklfo.adapters._chains import Chains, Sampling
 from sklfo.adapters._program.arguments import Call
-from sklfo.adapters._program.backend import Arrays, Chains, Entry, Layout, Sampling
+from sklfo.adapters._program.backend import Arrays, Entry, Layout
 from sklfo.adapters._pymc import lags
 from sklfo.adapters._pymc.batched.interpreter import Plan, Values
 from sklfo.adapters._pymc.densities import Densities
@@ -76,6 +77,14 @@ class PyMCProgram:
         values = {one.name: one.value for one in self._graphs.parameters.values()}
         found = Plan([*values.values()]).in_chunks(self._graphs.given(points), _count(points))
         return dict(zip(values, found, strict=True))
+
+    def unconstrained(self, values: Arrays) -> Arrays:
+        known: dict[Variable, np.ndarray] = {}
+        for name, variable in self._graphs.inputs.items():  # a bound may be an earlier parameter
+            own, forward = self._graphs.unconstrained(name)
+            draws = np.asarray(values[self._graphs.parameters[name].name], own.type.dtype)
+            known[variable] = Plan([forward]).in_chunks(known | {own: draws}, len(draws))[0]
+        return dict(zip(self._graphs.inputs, known.values(), strict=True))
 
     def unroll(self, tape: Tape, y: Cells | None) -> Unrolled:
         following = None if y is None or self._lags is None else (self._lags, y)

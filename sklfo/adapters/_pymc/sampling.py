@@ -13,8 +13,10 @@ from pymc.step_methods import STEP_METHODS, CompoundStep
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 
-from sklfo.adapters._program.backend import Arrays, Chains, Sampling
+from sklfo.adapters._chains import WARM_ACCEPTANCE, Chains, Sampling
+from sklfo.adapters._program.backend import Arrays
 from sklfo.adapters._pymc.declaring import outside_any_model
+from sklfo.adapters._pymc.frame import Frame
 from sklfo.adapters._pymc.traversal import copied, leaves
 
 #: Arguments of ``pm.sample`` that nutpie can be given directly, or that change no draw.
@@ -57,7 +59,8 @@ class Sampler:
     ) -> None:
         """``n_values`` counts the values of those discrete inputs that are categories."""
         self._window, self._kept = window, dict[Any, Any]()
-        self._has_window = window in leaves([log_density])
+        self._start = {name: start[name] for name in inputs}
+        self._frame = Frame(self._start)
         # Traces hide names that end in two underscores, and nutpie splits them at commas.
         self._names = {name: re.sub(r"\W", "_", name) + f".{i}" for i, name in enumerate(inputs)}
         self._continuous = all(v.type.dtype.startswith("float") for v in inputs.values())
@@ -67,12 +70,21 @@ class Sampler:
                 variable: _flat(self._names[name], start[name], n_values.get(name))
                 for name, variable in inputs.items()
             }
-            pm.Potential("log density", copied([log_density], flat)[0])
+            if self._continuous:
+                flat = dict(zip(flat, self._frame.applied(list(flat.values())), strict=True))
+            total = copied([log_density], flat)[0]
+            pm.Potential("log density", total)
+        self._data = [one for one in (window, *self._frame.data) if one in leaves([total])]
 
     def sample(self, rows: range, sampling: Sampling, seed: int) -> Chains:
         options = dict(sampling.options)
+        first = options.get("initvals", self._start)
+        can_start_warm = self._continuous and "step" not in options and isinstance(first, dict)
+        self._frame.set(sampling.start, first)
+        if sampling.start:
+            _raise_acceptance(options)
         if "initvals" in options:
-            options["initvals"] = self._renamed(options["initvals"])
+            options["initvals"] = self._renamed(first)
         self._window.set_value(np.array([rows.start, rows.stop]))
         # Overflow during tuning says nothing about the draws, and nor do hints about speed.
         with outside_any_model(), warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -83,9 +95,18 @@ class Sampler:
         values = {name: trace["posterior"][own].to_numpy() for name, own in self._names.items()}
         if next(iter(values.values())).shape[:2] != (sampling.n_chains, sampling.length):
             raise KeyboardInterrupt  # samplers swallow it, and return the draws that they have
-        statistics = trace["sample_stats"]
+        if sampling.start:
+            values = self._frame.coloured(Chains(values).points)
+
+        def statistic(*names: str) -> Any:
+            kept = trace["sample_stats"]
+            return next((kept[name].to_numpy() for name in names if name in kept), None)
+
         return Chains(
-            values, int(statistics["diverging"].sum()) if "diverging" in statistics else 0
+            values,
+            np.count_nonzero(statistic("diverging")),
+            np.count_nonzero(statistic("maxdepth_reached", "reached_max_treedepth")),
+            statistic("logp", "lp") if can_start_warm else None,
         )
 
     def _renamed(self, starts: Any) -> Any:
@@ -117,14 +138,13 @@ class Sampler:
                 self._kept[key] = None
         if (compiled := self._kept[key]) is None:
             return None
-        if self._has_window:
-            compiled = compiled.with_data(**{self._window.name: self._window.get_value()})
+        compiled = compiled.with_data(**{one.name: one.get_value() for one in self._data})
         if "max_treedepth" in settings:
             settings["maxdepth"] = settings.pop("max_treedepth")
         running = nutpie.sample(
             compiled,
             draws=sampling.length,
-            tune=max(sampling.n_warmup, 1),
+            tune=max(sampling.n_tuning, 1),
             chains=sampling.n_chains,
             seed=seed,
             save_warmup=False,
@@ -150,7 +170,7 @@ class Sampler:
         try:
             return pm.sample(
                 sampling.length,
-                tune=sampling.n_warmup,
+                tune=sampling.n_tuning,
                 chains=sampling.n_chains,
                 random_seed=seed,
                 model=self._twin,
@@ -181,6 +201,15 @@ class Sampler:
         return step
 
 
+def _raise_acceptance(options: dict[str, Any]) -> None:
+    places = [
+        key for key in ("nuts", "nuts_sampler_kwargs") if "target_accept" in options.get(key, {})
+    ]
+    options |= {key: dict(options[key]) for key in places}
+    for settings in [options[key] for key in places] or [options]:
+        settings["target_accept"] = max(settings.get("target_accept", 0), WARM_ACCEPTANCE)
+
+
 def _flat(name: str, start: np.ndarray, n_values: int | None) -> Variable:
     """PyMC picks step methods by distribution, so categories keep theirs."""
     common = {"shape": start.shape, "initval": start}
@@ -199,7 +228,7 @@ def _watchful(callback: Callable[..., Any] | None, sampling: Sampling) -> Callab
 
     def watch(trace: Any, draw: Any) -> None:
         nonlocal count
-        if count < draw.chain * (sampling.n_warmup + sampling.length):
+        if count < draw.chain * (sampling.n_tuning + sampling.length):
             raise _InterruptedError
         count += 1
         if callback is not None:

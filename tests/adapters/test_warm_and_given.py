@@ -1,0 +1,212 @@
+"""Refits that start from an earlier fit, and the user's own fit as ``posterior``."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from harness import FIRST, LINE, SMALL, N, T, Y, assert_scores, score
+from numpy.testing import assert_allclose
+from oracles import noise
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from sklfo import LeaveFutureOut, LFOWarning, cross_validate_lfo, cross_validate_loo
+from sklfo.adapters import NumPyroEstimator, PyMCEstimator
+from sklfo.adapters._chains import Chains, Sampling, checked, converged_chains
+from sklfo.models import BayesianAR
+
+SAMPLING = Sampling(4, 1000, 1000)
+
+
+def normal_chains(sampling, seed, centre=0.0, height=0.0, **statistics):
+    z = np.random.default_rng(seed).normal(size=(sampling.n_chains, sampling.length, 3))
+    density = height - (z**2).sum(axis=2) / 2
+    return Chains({"b": centre + z @ [[1, 3, 0], [0, 1, 0], [0, 0, 9]]}, **statistics)._replace(
+        log_density=density
+    )
+
+
+def refit(warm=None, cold=None, brief=False):
+    """The chains that are kept, and whether they are the warm ones."""
+    start, asked = checked(normal_chains(SAMPLING, 0))[1]._replace(brief=brief), []
+
+    def sample(sampling, seed):
+        asked.append(sampling)
+        return normal_chains(sampling, seed, **(warm if sampling.start else cold) or {})
+
+    return converged_chains(sample, SAMPLING, start, 1)[0], asked[-1] != SAMPLING
+
+
+def test_a_start_whitens_the_posterior():
+    start = checked(normal_chains(SAMPLING, 0))[1]
+    fresh = normal_chains(replace(SAMPLING, n_chains=1, length=20_000), 1).points[0]
+    assert_allclose(np.cov(start.whitened(fresh).T), np.eye(3), atol=0.15)
+    assert_allclose(start.coloured(start.whitened(fresh)), fresh, atol=1e-9)
+
+
+def test_sound_warm_chains_are_kept_and_brief_ones_are_short():
+    assert [refit(brief=brief)[0].points.shape[1] for brief in (False, True)] == [1000, 250]
+    assert refit()[1]
+
+
+@pytest.mark.parametrize(
+    ("warm", "cold"),
+    [
+        ({"n_divergent": 1}, None),
+        ({"n_saturated": 1000}, None),
+        ({"centre": np.arange(4)[:, None, None]}, None),
+        ({"unknown": "so that it raises"}, None),
+        (None, {"centre": 100.0, "height": 5.0}),
+    ],
+)
+def test_a_faulty_warm_fit_or_another_mode_brings_a_cold_fit(warm, cold):
+    assert not refit(warm, cold)[1]
+
+
+def test_frozen_chains_and_saturated_trees_are_warned_of():
+    chains = normal_chains(SAMPLING, 0)
+    with pytest.warns(ConvergenceWarning, match="tree depth in 25%"):
+        checked(chains._replace(n_saturated=1000))
+    checked(Chains(chains.values | {"k": np.ones((4, 1000), dtype=int)}))
+    with pytest.warns(ConvergenceWarning, match="never moved in 'm'"):
+        assert checked(Chains(chains.values | {"m": np.ones((4, 1000))}))[1] is None
+
+
+class InNumPyro:
+    def __init__(self):
+        self.numpyro, self.jax = pytest.importorskip("numpyro"), pytest.importorskip("jax")
+        self.estimator = NumPyroEstimator(self.model, **SMALL)
+
+    def model(self, t, y, spread=1.0):
+        sample, dist = self.numpyro.sample, self.numpyro.distributions
+        a, b = sample("a", dist.Normal(0, spread)), sample("exp_b", dist.LogNormal())
+        sample("y", dist.Normal(a + self.jax.numpy.log(b) * t), obs=y)
+
+    def fit(self, n_rows=N, spread=1.0):
+        kernel, options = self.numpyro.infer.NUTS(self.model), {"chain_method": "vectorized"}
+        mcmc = self.numpyro.infer.MCMC(
+            kernel, num_warmup=300, num_samples=500, num_chains=4, progress_bar=False, **options
+        )
+        mcmc.run(self.jax.random.PRNGKey(0), T[:n_rows], Y[:n_rows], spread)
+        return mcmc
+
+    def bare(self, fit):
+        return fit.get_samples()
+
+
+class InPyMC:
+    def __init__(self):
+        self.pm = pytest.importorskip("pymc")
+        self.estimator = PyMCEstimator(self.model(T, Y), **SMALL)
+
+    def model(self, t, y, spread=1.0):
+        pm = self.pm
+        with pm.Model() as model:
+            a, b = pm.Normal("a", 0, spread), pm.LogNormal("exp_b")
+            pm.Normal("y", a + pm.math.log(b) * t, observed=y)
+        return model
+
+    def fit(self, n_rows=N, spread=1.0):
+        options = {"tune": 300, "chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
+        with warnings.catch_warnings(action="ignore"):
+            return self.pm.sample(model=self.model(T[:n_rows], Y[:n_rows], spread), **options)
+
+    def bare(self, fit):
+        return fit.posterior
+
+
+@pytest.fixture(scope="module", params=[InNumPyro, InPyMC])
+def library(request):
+    library = request.param()
+    library.estimator = library.estimator.for_series(T, Y, training=slice(0, FIRST))
+    library.own_fit = library.fit()
+    return library
+
+
+def test_a_warm_refit_has_the_posterior_of_its_own_rows(library):
+    start = clone(library.estimator).fit(T[:FIRST], Y[:FIRST]).warm_start_
+    warm = clone(library.estimator.starting_from(start, brief=True)).fit(T, Y)
+    named = warm.named_parameters(warm.draws_)
+    assert len(warm.draws_) == 1000  # a cold fit would have had them all
+    precision = np.eye(2) + LINE.design.T @ LINE.design
+    errors = np.c_[named["a"], np.log(named["exp_b"])] - np.linalg.solve(precision, Y @ LINE.design)
+    standard = errors @ np.linalg.cholesky(precision)
+    assert_allclose(standard.mean(axis=0), 0, atol=4 / np.sqrt(500))
+    assert_allclose(np.cov(standard.T), np.eye(2), atol=4 * np.sqrt(2 / 400))
+
+
+@pytest.mark.parametrize("bare", [False, True])
+def test_the_users_fit_serves_as_the_fit_on_all_rows(library, bare):
+    given = library.bare(library.own_fit) if bare else library.own_fit
+    result = score(library.estimator, method="combined", posterior=given)
+    assert abs(result.elpd - LINE.scores().sum()) < 4 * result.mcse < 0.1
+    assert any("given as posterior" in note for note in result.notes)
+
+
+def test_leave_one_out_of_the_users_fit_samples_nothing(library):
+    never = clone(library.estimator).set_params(n_draws=2)
+    result = cross_validate_loo(never, T, Y, cv=LeaveFutureOut(FIRST), posterior=library.own_fit)
+    inverse = np.linalg.inv(LINE.design @ LINE.design.T + np.eye(N))
+    exact = np.log(np.diag(inverse) / (2 * np.pi)) / 2 - (inverse @ Y) ** 2 / np.diag(inverse) / 2
+    assert abs(result.elpd - exact[FIRST:].sum()) < 4 * result.mcse
+
+
+@pytest.mark.parametrize(
+    ("other", "cause"),
+    [({"n_rows": 30}, "the first 30 of the 48 rows"), ({"spread": 0.2}, "other priors")],
+)
+def test_a_fit_of_other_rows_or_priors_is_refused(library, other, cause):
+    fit = library.fit(**other)
+    for given, message in [(fit, cause), (library.bare(fit), "do not follow")]:
+        with pytest.raises(ValueError, match=message):
+            score(library.estimator, method="combined", posterior=given)
+
+
+@pytest.mark.parametrize(
+    ("given", "options", "message"),
+    [
+        ({"a": noise(500)}, {}, "no draws of the model's 'exp_b'"),
+        ({"a": noise(500), "exp_b": np.ones((500, 3))}, {}, r"shape \(500, 3\)"),
+        ({"a": noise(500), "exp_b": noise(500)}, {}, "impossible"),
+        ([1, 2], {}, "got a list"),
+        ({}, {"method": "forward"}, "Pass method='combined'"),
+        ({}, {"series": np.arange(N) % 2}, "each of the 2 series"),
+    ],
+)
+def test_what_cannot_be_the_fit_is_refused_with_the_cause(library, given, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        score(library.estimator, posterior=given, **{"method": "combined"} | options)
+
+
+def test_an_estimator_that_takes_no_posterior_says_so():
+    with pytest.raises(TypeError, match="with_posterior.*leave out posterior="):
+        score(BayesianAR(1), method="combined", posterior={})
+
+
+def test_warm_exact_fits_are_the_same_from_workers_and_from_the_cache(tmp_path):
+    pytest.importorskip("numpyro")
+
+    def line(t, y):
+        import numpyro
+
+        normal = numpyro.distributions.Normal
+        b = numpyro.sample("b", normal().expand([2]))
+        numpyro.sample("y", normal(b[0] + b[1] * t), obs=y)
+
+    estimator = NumPyroEstimator(line, **SMALL)
+    runs = [{}, {"n_jobs": 2}, {"memory": tmp_path}, {"memory": tmp_path}]
+    first, *others = (score(estimator, method="exact", **options) for options in runs)
+    assert_scores(first, LINE.scores())
+    assert [one.elpd for one in others] == [first.elpd] * 3
+
+
+def test_chains_that_never_move_spoil_the_result():
+    pm, y = pytest.importorskip("pymc"), 1e-7 * (2 + noise(40))
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 10), 1e-7, observed=y)
+    estimator = PyMCEstimator(model, sample_kwargs={"step": pm.Metropolis}, **SMALL)
+    with pytest.warns(LFOWarning) as caught:
+        result = cross_validate_lfo(estimator, None, y, cv=LeaveFutureOut(38))
+    assert "never moved" in str(caught[0].message)
+    assert not result.reliable
