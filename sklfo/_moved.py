@@ -16,8 +16,10 @@ MOVED = {
     "sklfo._search": "sklfo._selection.search",
     "sklfo._split": "sklfo._selection.split",
     "sklfo.models._design": "sklfo.models._table.design",
+    "sklfo.models._mcmc": "sklfo._numerics.mcmc",
+    "sklfo.models._mcmc.sampler": "sklfo._numerics.mcmc.sampler",
     "sklfo.models._rows": "sklfo.models._table.rows",
-    "sklfo.models._sampler": "sklfo.models._mcmc.sampler",
+    "sklfo.models._sampler": "sklfo._numerics.mcmc.sampler",
 }
 
 
@@ -25,7 +27,7 @@ class _Forwarder(MetaPathFinder, Loader):
     """pickle imports a class's module by name, so an old name must still import."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in MOVED else None
+        return ModuleSpec(name, self, is_package=True) if name in MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
         contents = vars(importlib.import_module(MOVED[module.__name__]))

@@ -54,7 +54,10 @@ def test_stored_objects_go_on_working():
 
 @pytest.mark.parametrize(
     ("folder", "added_since"),
-    [("format_1", {"ParticleFilter", "PrefixEstimator"}), ("format_2", set())],
+    [
+        ("format_1", {"ParticleFilter", "PrefixEstimator", "StatsmodelsEstimator"}),
+        ("format_2", {"StatsmodelsEstimator"}),
+    ],
 )
 def test_every_public_class_is_stored(folder, added_since):
     content = b"".join(entry[0] for key, entry in STORED.items() if key.startswith(folder))

@@ -5,6 +5,7 @@ from sklfo.adapters._functions import FunctionEstimator
 from sklfo.adapters._numpyro import NumPyroEstimator
 from sklfo.adapters._prefix import PrefixEstimator
 from sklfo.adapters._pymc import PyMCEstimator
+from sklfo.adapters._statsmodels import StatsmodelsEstimator
 
 __all__ = [
     "BayesianRidgeEstimator",
@@ -12,4 +13,5 @@ __all__ = [
     "NumPyroEstimator",
     "PrefixEstimator",
     "PyMCEstimator",
+    "StatsmodelsEstimator",
 ]

@@ -12,9 +12,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklfo._checks import check_integer
 from sklfo._input.clock import Grid
 from sklfo._numerics.autocorrelation import autocorrelation_time, r_hat, slowest_time
+from sklfo._numerics.mcmc.sampler import sample
 from sklfo.models._linear.base import NOISE_FLOOR, WEAK_SCALE, LinearGaussian
 from sklfo.models._linear.collapsed import CollapsedRegression, draw_coefficients
-from sklfo.models._mcmc.sampler import sample
 from sklfo.models._priors import (
     POSITIVE,
     Normal,

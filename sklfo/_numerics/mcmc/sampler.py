@@ -7,8 +7,8 @@ import emcee
 import numpy as np
 
 from sklfo._numerics.autocorrelation import r_hat, slowest_time
-from sklfo.models._mcmc.laplace import LogProb, laplace
-from sklfo.models._mcmc.move import BatchMove, Proposal
+from sklfo._numerics.mcmc.laplace import LogProb, laplace
+from sklfo._numerics.mcmc.move import BatchMove, Proposal
 
 MAX_R_HAT = 1.01
 _WARMUP_ROUND = 4
@@ -38,12 +38,14 @@ def sample(
     target_ess: float,
     max_steps: int,
     seed: int,
+    min_walkers: int = 250,
 ) -> tuple[np.ndarray, Diagnostics]:
     """At least ``n_draws`` thinned draws, of shape ``(n_walkers, n_kept, n_dims)``.
 
-    ``centre`` and ``root`` are rough guesses at the posterior's mean and covariance root.
+    ``centre`` and ``root`` are rough guesses at the posterior's mean and covariance root. Many
+    walkers suit a vectorised density, and fewer spend less on warm-up where each point is costly.
     """
-    n_walkers = max(250, 20 * len(centre), n_draws // 100)
+    n_walkers = max(min_walkers, 20 * len(centre), n_draws // 100)
     ensemble = _Ensemble(log_prob, centre, root, n_walkers, seed)
     ensemble.warm_up(max_steps // 2)
     n_kept = math.ceil(n_draws / n_walkers)

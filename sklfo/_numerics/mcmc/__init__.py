@@ -1,0 +1,1 @@
+"""The ensemble sampler behind the built-in models and those of statsmodels."""

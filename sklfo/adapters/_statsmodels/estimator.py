@@ -1,0 +1,203 @@
+"""A state-space model of statsmodels as an estimator."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.stats import norm
+from sklearn.exceptions import ConvergenceWarning
+
+from sklfo._checks import check_integer
+from sklfo._input.tables import count_rows
+from sklfo._numerics.autocorrelation import slowest_time
+from sklfo._numerics.mcmc.sampler import sample
+from sklfo._runtime.seeds import as_seed
+from sklfo.adapters._seeds import seed_for_fit
+from sklfo.adapters._statsmodels.innovations import Innovations, log_densities
+from sklfo.adapters._statsmodels.space import N_FIRST, Filters, Space
+from sklfo.adapters._statsmodels.template import Template
+from sklfo.adapters._whole_series import Rows, WholeSeriesEstimator
+
+_WALKERS = 80
+_MIN_DEPTH = 16
+_VALUES_PER_PASS = 2**23
+_OTHER_ROWS = (
+    "The statsmodels model was built on other values than these X and y. Only its form is used, "
+    "so a transform that you applied before building it, such as a log, is not."
+)
+
+
+class StatsmodelsEstimator(WholeSeriesEstimator):
+    """Make a state-space model of statsmodels Bayesian. Needs the extra ``statsmodels``.
+
+    emcee samples the parameters, and the Kalman filter integrates out the states, their starting
+    values and any missing values of y.
+
+    Parameters
+    ----------
+    model : SARIMAX, ARIMA, UnobservedComponents or ExponentialSmoothing
+        Built but not fitted. It gives the form, and the data come from X and y. Its regressors
+        are the columns of X with their names, or else all of X. Without regressors X is ignored.
+    priors : dict, optional
+        By parameter name, a distribution of ``scipy.stats`` or a prior from :mod:`sklfo.models`,
+        cut off where the model's bounds are. The defaults are scaled by s, the range of the first
+        8 values of y. The root of a variance is half-Student-t(3, 0, s). A coefficient is
+        Student-t(3, 0, 2.5 s) per range of its regressor's first values, and an intercept is as
+        wide, around what fits their mean. Partial autocorrelations and all other bounded
+        parameters are uniform.
+    n_draws : int, default=4000
+        Each costs a run of the filter.
+    max_steps : int, default=1000
+        How long emcee may run before it gives up with a warning.
+    random_state : int, RandomState or Generator, optional
+
+    Attributes
+    ----------
+    diagnostics_ : named tuple
+        Whether sampling converged, and the worst effective sample size and R-hat.
+    """
+
+    accepts_missing = True
+    serially_dependent = True
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        n_draws: int = 4000,
+        max_steps: int = 1000,
+        random_state: Any = None,
+    ) -> None:
+        self.model = model
+        self.priors = priors
+        self.n_draws = n_draws
+        self.max_steps = max_steps
+        self.random_state = random_state
+
+    def log_likelihood(self, X: Any, y: Any, draws: np.ndarray, *, start: int = 0) -> np.ndarray:
+        """Shape ``(n_draws, n_rows - start)``, for rows that follow the training rows."""
+        rows, first = self._continued(X, y, hiding=True)
+        given, stop = np.asarray(y, float).ravel(), first + len(y)
+        hidden = np.flatnonzero(np.isnan(given) & ~np.isnan(rows.y[first:stop]))
+        if not len(hidden):
+            return self._columns(rows, draws, first + start, stop)
+        split = int(hidden[0])
+        before = self._columns(rows, draws, first + min(start, split), first + split)
+        after = log_densities(given[split:], *self._block(rows, draws, first + split, stop))
+        return np.hstack([before, after[:, max(start - split, 0) :]])
+
+    def sample_predictive(
+        self, X: Any, y: Any, draws: np.ndarray, *, random_state: Any = None
+    ) -> np.ndarray:
+        """One simulated path per draw for the rows of ``X`` beyond the ``len(y)`` known ones."""
+        rows, first = self._continued(X, y)
+        mean, root = self._block(rows, draws, first + len(y), first + count_rows(X))
+        noise = np.random.default_rng(as_seed(random_state)).standard_normal(mean.shape)
+        return mean + np.einsum("dij,dj->di", root, noise)
+
+    def simulated_log_likelihood(
+        self, X: Any, y: Any, draws: np.ndarray, *, start: int, random_state: Any = None
+    ) -> np.ndarray:
+        """The columns from ``start`` on, each given simulated values of those before it."""
+        rows, first = self._continued(X, y)
+        mean, root = self._block(rows, draws, first + start, first + len(y))
+        noise = np.random.default_rng(as_seed(random_state)).standard_normal(mean.shape)
+        mean = mean + np.einsum("dij,dj->di", np.tril(root, -1), noise)
+        given = rows.y[first + start : first + len(y)]
+        return np.where(np.isnan(given), 0, norm.logpdf(given, mean, np.einsum("dii->di", root)))
+
+    def named_parameters(self, draws: np.ndarray) -> dict[str, np.ndarray]:
+        """Each parameter's draws, with the names and in the units that statsmodels uses."""
+        values = self._space.parameters(draws) * self._space.units
+        return dict(zip(self._space.names, values.T, strict=True))
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        """Log prior density of unconstrained points, up to a constant."""
+        return self._space.log_prior(points)
+
+    def _inspect(self, series: Rows, training: slice, has_features: bool) -> None:
+        check_integer(self.n_draws, "n_draws", 1)
+        check_integer(self.max_steps, "max_steps", 1)
+        if not isinstance(self.priors, Mapping | None):
+            raise TypeError(f"priors must be a dict by parameter name; got {self.priors!r}.")
+        if series.y.ndim > 1:
+            raise ValueError(f"The model takes one series, but y has {series.y.shape[1]} columns.")
+        template = Template(self.model)
+        if template.regressors and not has_features:
+            raise ValueError(
+                f"The model has the regressors {template.regressors}, but X is None. Pass the "
+                "model's exog as X."
+            )
+        y, exog = series.y.astype(float), template.regressors_in(series.X)
+        self.notes_ = [] if template.is_built_on(y, exog) else [_OTHER_ROWS]
+        if not hasattr(self, "draws_"):  # else the draws are in the units that the fit chose
+            self._space = Space(template, y, exog, self.priors or {})
+        if self._space.n_prior_rows > training.stop:
+            raise ValueError(
+                f"The model's units are taken from the first {N_FIRST} values of y, or from more "
+                f"if those are all equal, but the first fit has only {training.stop} rows. Raise "
+                "min_train_size."
+            )
+        needed = self._filters(series[training.start :]).count_starting_rows()
+        if needed > (size := training.stop - training.start):
+            raise ValueError(
+                f"The model needs {needed} rows to see its starting level, seasons and regressors, "
+                f"but a fit has only {size}. Raise min_train_size or max_train_size to {needed}."
+            )
+
+    def _sample(self, rows: Rows) -> np.ndarray:
+        filters, space = self._filters(rows), self._space
+
+        def log_posterior(points: np.ndarray) -> np.ndarray:
+            return space.log_prior(points) + filters.log_likelihood(points).sum(axis=1)
+
+        chains, self.diagnostics_ = sample(
+            log_posterior,
+            np.where(space.variances, -1.5, 0),
+            0.5 * np.eye(len(space.names)),
+            n_draws=self.n_draws,
+            target_ess=self.n_draws / 4,
+            max_steps=self.max_steps,
+            seed=seed_for_fit(self.random_state, len(rows)),
+            min_walkers=_WALKERS,
+        )
+        self.r_eff_ = 1 / slowest_time(chains)
+        if not self.diagnostics_.converged:
+            warnings.warn(
+                f"Sampling had not converged after max_steps={self.max_steps}: the effective "
+                f"sample size is {self.diagnostics_.ess:.0f} and R-hat is "
+                f"{self.diagnostics_.r_hat:.3f}. Raise max_steps, set tighter priors or simplify "
+                "the model.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return chains
+
+    def _columns(self, rows: Rows, draws: np.ndarray, start: int, stop: int) -> np.ndarray:
+        reach = self._reach(rows, stop)
+        values = self._recent.get(
+            (rows.key, draws.tobytes(), reach),
+            lambda: self._filters(rows[:reach]).log_likelihood(draws),
+        )
+        return values[:, start:stop].copy()
+
+    def _block(
+        self, rows: Rows, draws: np.ndarray, start: int, stop: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The joint normal law of these rows, from a pass that serves the origins around them."""
+        depth = 1 if stop - start == 1 else max(1 << (stop - start - 1).bit_length(), _MIN_DEPTH)
+        width = max(_VALUES_PER_PASS // (len(draws) * (depth + 2)), depth, len(rows) // 16)
+        first = start // width * width
+        span = range(first, min(first + width + depth, len(rows)))
+        found = self._recent.get(
+            (rows.key, draws.tobytes(), span, depth),
+            lambda: Innovations.of(
+                self._filters(rows[: span.stop]), draws, span, depth, self._space.unit
+            ),
+        )
+        return found.block(start, stop)
+
+    def _filters(self, rows: Rows) -> Filters:
+        return self._space.filters(rows.y.astype(float), self._space.template.regressors_in(rows.X))

@@ -1,1 +1,0 @@
-"""The ensemble sampler behind the built-in models."""
