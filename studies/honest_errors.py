@@ -9,7 +9,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -44,14 +44,21 @@ MODES: dict[str, dict[str, Any]] = {
 N_CHECKED_ORIGINS = 20
 
 
-def runs(case: str, mode: str, n_seeds: int, horizon: int) -> Iterator[dict[str, float]]:
+@cache
+def truths(case: str, horizon: int) -> tuple[float, pd.Series]:
+    """The total, and the scores at a few origins."""
     problem = CASES[case]()
-    cv, truth = LeaveFutureOut(problem.first, horizon=horizon), models.true_total(problem, horizon)
     checked = np.linspace(
         problem.first, problem.times[-1] + 1 - horizon, N_CHECKED_ORIGINS, dtype=int
     )
     evidence = np.vectorize(partial(models.log_evidence, problem))
-    scores = evidence(checked + horizon) - evidence(checked)
+    scores = pd.Series(evidence(checked + horizon) - evidence(checked), checked)
+    return models.true_total(problem, horizon), scores
+
+
+def runs(case: str, mode: str, n_seeds: int, horizon: int) -> Iterator[dict[str, float]]:
+    problem, (truth, scores) = CASES[case](), truths(case, horizon)
+    cv = LeaveFutureOut(problem.first, horizon=horizon)
     for seed in range(n_seeds):
         model = models.estimator_for(problem, random_state=seed)
         result = cross_validate_lfo(
@@ -59,7 +66,7 @@ def runs(case: str, mode: str, n_seeds: int, horizon: int) -> Iterator[dict[str,
         )
         yield {
             "error": result.elpd - truth,
-            "origin": rms(result.pointwise.loc[checked, "elpd"] - scores),
+            "origin": rms(result.pointwise.loc[scores.index, "elpd"] - scores),
             "mcse": result.mcse,
             "fits": result.n_fits,
             "reliable": result.reliable,

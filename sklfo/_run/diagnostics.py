@@ -90,7 +90,9 @@ def diagnose(found: Sweep, series: TimeSeries, plan: Plan) -> Iterator[Problem]:
             if plan.method == "forward"
             else ""
         )
-    if plan.reweights and n_draws >= MIN_DRAWS and 10 <= len(scores.origin) < 2 * len(found.fits):
+    sizes = [fit.n_draws for fit in found.fits]
+    full_fits = sum(sizes) / max(sizes)  # a brief one counts for less
+    if plan.reweights and n_draws >= MIN_DRAWS and 10 <= len(scores.origin) < 2 * full_fits:
         yield Problem(
             f"{len(found.fits)} fits were needed for {len(scores.origin)} origins, so PSIS saves "
             "little here. method='exact' costs about as much and runs in parallel"

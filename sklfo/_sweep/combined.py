@@ -17,7 +17,7 @@ from sklfo._sweep.scoring.by_pool import ByPool
 from sklfo._sweep.weights.pooled import Pooled
 from sklfo._sweep.weights.ratios import Ratios
 
-_MIN_ESS = 80  # of one fit's draws, at the farthest origin that they must serve
+_MIN_ESS = 160  # of one fit's draws, at the farthest origin that they must serve
 _MAX_ERRORS, _NEGLIGIBLE = 5, 0.5
 
 
@@ -46,7 +46,7 @@ class _Span:
             left = self._walk(mine, earlier, pool, later)
             origins = origins[len(mine) - len(left) :]
             if len(left):
-                self._fit(int(left[0]), earlier)
+                self._fit(int(left[0]), earlier, brief=self._settled_by_ends and left[0] < end)
             earlier = self._ahead.pop() if self._ahead else earlier
         self._settle(earlier)
         return earlier
@@ -67,7 +67,7 @@ class _Span:
             inner = inner[inner < self._ahead[-1].origin]
             if not len(inner):
                 break
-            self._fit(int(inner[len(inner) // 2]), earlier)
+            self._fit(int(inner[len(inner) // 2]), earlier, brief=self._settled_by_ends)
         return pool, self._ahead[-1]
 
     def _farthest(self, fit: Posterior, origins: np.ndarray) -> int:

@@ -70,12 +70,22 @@ class Chains(NamedTuple):
         return np.concatenate(flat, axis=2, dtype=np.float64)
 
 
+Sample = Callable[[Sampling, int], Chains]  # the second argument is a seed
+
+
 def converged_chains(
-    sample: Callable[[Sampling, int], Chains], sampling: Sampling, start: Start | None, seed: int
+    sample: Sample, sampling: Sampling, start: Start | None, seed: int
 ) -> tuple[Chains, Start | None]:
     """Sample, from ``start`` if that goes well, and warn of any fault that remains."""
-    chains = None if start is None else _warm(sample, sampling, start, seed)
-    return checked(sample(sampling, seed) if chains is None else chains)
+    if start is not None:
+        warm = replace(sampling, start=start, max_warmup=_WARM_STEPS)
+        length = min(sampling.length, math.ceil(_BRIEF_DRAWS / sampling.n_chains))
+        if start.brief and (chains := _if_sound(sample, replace(warm, length=length), seed)):
+            return checked(chains)
+        chains = _if_sound(sample, warm, seed)
+        if chains and (start.brief or not _has_other_mode(sample, sampling, chains, seed)):
+            return checked(chains)
+    return checked(sample(sampling, seed))
 
 
 def checked(chains: Chains) -> tuple[Chains, Start | None]:
@@ -91,36 +101,35 @@ def checked(chains: Chains) -> tuple[Chains, Start | None]:
     return chains, None if fault or chains.log_density is None else _start_after(chains)
 
 
-def _warm(
-    sample: Callable[[Sampling, int], Chains], sampling: Sampling, start: Start, seed: int
-) -> Chains | None:
-    length = min(sampling.length, math.ceil(_BRIEF_DRAWS / sampling.n_chains))
-    warm = replace(sampling, start=start, max_warmup=_WARM_STEPS)
+def _if_sound(sample: Sample, warm: Sampling, seed: int) -> Chains | None:
+    """Divergences are no reason for a cold fit if the earlier fit had about as many."""
+    assert warm.start is not None
     try:
-        chains = sample(replace(warm, length=length) if start.brief else warm, derive(seed, 1))
+        chains = sample(warm, derive(seed, warm.length))
     except Exception:  # as when new rows rule the start out; a cold fit raises any real fault
         return None
-    n_draws = math.prod(chains.points.shape[:2])
-    diverged = chains.n_divergent > 3 * start.divergent_share * n_draws
-    if diverged or _mixing_fault(chains) or _depth_fault(chains):
-        return None
-    if start.brief:
-        return chains
-    # Warm chains stay in their mode, so a few steps from cold starts look for another.
-    trial = sample(replace(sampling, length=4, max_warmup=_COLD_TRIAL_STEPS), seed)
-    return None if _found_other_mode(trial, chains) else chains
+    diverged = chains.n_divergent > 3 * warm.start.divergent_share * warm.n_chains * warm.length
+    return None if diverged or _mixing_fault(chains) or _depth_fault(chains) else chains
 
 
-def _found_other_mode(trial: Chains, chains: Chains) -> bool:
-    shape = _start_after(chains)
-    if shape is None or trial.log_density is None or chains.log_density is None:
+def _has_other_mode(sample: Sample, cold: Sampling, chains: Chains, seed: int) -> bool:
+    """Warm chains stay in their mode, so a few steps from cold starts look for another."""
+    if (home := _start_after(chains)) is None:
         return True
-    theirs, own = (
-        np.linalg.norm(shape.whitened(np.vstack(list(one.points))), axis=1)
-        for one in (trial, chains)
+    radius = np.linalg.norm(home.whitened(np.vstack(list(chains.points))), axis=1).max()
+    level = np.quantile(np.asarray(chains.log_density), 0.01)
+
+    def strays(trial: Sampling) -> np.ndarray:
+        found = sample(replace(trial, length=1), seed)
+        far = np.linalg.norm(home.whitened(found.points[:, 0]), axis=1) > 1.5 * radius
+        return found.points[far & (np.asarray(found.log_density)[:, 0] > level), 0]
+
+    # A chain on its way here may pass higher ground, so each stray gets the chance to come home.
+    onward = replace(cold, n_chains=1, max_warmup=_WARM_STEPS)
+    return any(
+        len(strays(replace(onward, start=home._replace(points=point[None], mean=point))))
+        for point in strays(replace(cold, max_warmup=_COLD_TRIAL_STEPS))
     )
-    as_high = trial.log_density.ravel() > np.quantile(chains.log_density, 0.01)
-    return bool((as_high & (theirs > 1.5 * own.max())).any())
 
 
 def _start_after(chains: Chains) -> Start | None:

@@ -11,7 +11,7 @@ from sklfo._sweep.outcome import Scores, Sweep
 from sklfo._sweep.weights.batch import Batch
 
 # Draws miss the tail of their ratios, so the scores from one fit err to one side. These are the
-# shares of their Monte Carlo error by which they do, from studies/honest_errors.py.
+# shares of their Monte Carlo error by which they do at k = 0.7, from studies/honest_errors.py.
 _BIAS = {"forward": 0.25, "backward": 1.1}
 
 
@@ -87,4 +87,7 @@ class ByWeights:
     def _add_error(self, *, biased: bool) -> None:
         variance = variance_from_influence(self._influence, self._maker.fitted.r_eff)
         self._found.mc_variance += variance
-        self._found.bias += biased * _BIAS.get(self._plan.method, 0) * variance**0.5
+        batches = self._found.batches[self._first_batch :]
+        worst_k = np.fmax.reduce([0, *(k for batch in batches for k in batch.pareto_k)])
+        share = _BIAS.get(self._plan.method, 0) * min(worst_k / 0.7, 1)
+        self._found.bias += biased * share * variance**0.5
