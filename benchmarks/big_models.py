@@ -122,8 +122,13 @@ def contest(library: str, case: str, role: str, seed: int, clock: Any) -> dict[s
     if role == "own":
         seconds, fit = timed(subject.own_fit)
         return {f"given {k}": v for k, v in combined(posterior=fit).items()} | {"own": seconds}
-    rows, origins = np.arange(len(y))[:, None], np.unique(problem.times[problem.times >= problem.first])
-    early, late = np.searchsorted(problem.times, origins[[len(origins) // 4, 3 * len(origins) // 4]])
+    rows, origins = (
+        np.arange(len(y))[:, None],
+        np.unique(problem.times[problem.times >= problem.first]),
+    )
+    early, late = np.searchsorted(
+        problem.times, origins[[len(origins) // 4, 3 * len(origins) // 4]]
+    )
     estimator = estimator.for_series(rows, y, training=slice(0, early))
     first, fitted = timed(lambda: clone(estimator).fit(rows[:early], y[:early]))
     cold = timed(lambda: clone(estimator).fit(rows[:late], y[:late]))[0]

@@ -1,4 +1,4 @@
-"""Moment matching's time over forward's, on long series whose posterior keeps moving."""
+"""Each method's time and error on long series whose posterior keeps moving."""
 
 import warnings
 from functools import partial
@@ -8,12 +8,13 @@ from timing import seconds
 
 from sklfo import LeaveFutureOut, LFOWarning, cross_validate_lfo
 from sklfo.datasets import make_series
-from sklfo.models import BayesianAR, ConjugateRegression, InverseGamma, Normal
+from sklfo.models import ConjugateRegression, InverseGamma, Normal
 
 N_ROWS, FIRST = 16_000, 100
 MODEL = ConjugateRegression(
     intercept_prior=Normal(0, 10), coef_prior=Normal(0, 10), variance_prior=InverseGamma(1, 1)
 )
+MODES = {"forward": {}, "combined": {"method": "combined"}, "moves": {"moment_match": True}}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", LFOWarning)
@@ -24,15 +25,12 @@ if __name__ == "__main__":
         y = noise + drift
         exact = MODEL.fit(X[:FIRST], y[:FIRST]).log_predictive_density(X[FIRST:], y[FIRST:]).sum()
         run = partial(cross_validate_lfo, MODEL, X, y, cv=LeaveFutureOut(FIRST), random_state=0)
-        runs = [partial(run, moment_match=moves, progress=False) for moves in (False, True)]
+        runs = [partial(run, progress=False, **options) for options in MODES.values()]
         times = seconds(*runs, repeats=2)
-        print(f"{name}: {times[1] / times[0]:.1f}x")
-        for label, time, once in zip(("forward", "moves"), times, runs, strict=True):
+        print(name)
+        for label, time, once in zip(MODES, times, runs, strict=True):
             result = once()
             print(
-                f"  {label:<8}{time:5.1f} s, {result.n_fits:3} fits, "
-                f"error {result.elpd - exact:.3f}, mcse {result.mcse:.3f}"
+                f"  {label:<9}{time / times[0]:4.1f} times forward's, {result.n_fits:3} fits, "
+                f"error {result.elpd - exact:.3f}, mcse {result.mcse:.3f}, {result.reliable=}"
             )
-    run = partial(cross_validate_lfo, BayesianAR(2), X, noise + drifts["a bend"], random_state=0)
-    times = seconds(run, partial(run, moment_match=True), repeats=2)
-    print(f"BayesianAR(2) on the bend: {times[1] / times[0]:.1f}x, against {times[0]:.1f} s")

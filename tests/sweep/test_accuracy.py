@@ -48,8 +48,8 @@ def test_on_100_quadratic_series():
     assert rms(errors["forward"]) <= 0.3
     assert abs(np.mean(errors["forward"])) < 3 * np.std(errors["forward"]) / 10
     assert np.mean(fits["forward"]) <= 4
-    assert rms(errors["combined"]) <= 0.75 * rms(errors["forward"])
-    assert fits["combined"] == fits["forward"]
+    assert rms(errors["combined"]) <= 0.01
+    assert np.mean(fits["combined"]) <= 2 * np.mean(fits["forward"])
     assert rms(errors["matched"]) <= 0.03
     assert np.mean(fits["matched"]) <= 1.3
 

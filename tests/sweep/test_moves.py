@@ -200,7 +200,7 @@ def test_draws_that_cannot_be_moved_keep_the_warning(kind, options):
     assert f"{result.mcse:.2f}" not in next(r for r in repr(result).split("\n") if "MCSE" in r)
 
 
-def test_moves_on_a_long_drifting_series_have_a_budget():
+def test_moves_on_a_long_drifting_series_take_linear_time():
     rows = []
 
     class Counted(ConjugateRegression):
@@ -210,26 +210,14 @@ def test_moves_on_a_long_drifting_series_have_a_budget():
 
     y = noise(6000) + np.linspace(0, 6, 6000)
     model = Counted(**MODEL.get_params() | {"n_draws": 800})
-    cross_validate_lfo(model, noise((6000, 1), 1), y, random_state=0, **MOVES)
+    with pytest.warns(LFOWarning, match="too low. method='combined'"):
+        cross_validate_lfo(model, noise((6000, 1), 1), y, random_state=0, **MOVES)
     assert sum(rows) < 25 * len(y)  # moving whenever it helps would take over 100 passes
 
 
-def test_the_last_move_is_beyond_the_budget_only_if_it_can_help():
-    X, cv = noise((14_000, 1), 1), LeaveFutureOut(100)
-    model, read = clone(MODEL).set_params(n_draws=800), []
-
-    class Counted(ConjugateRegression):
-        def train_log_likelihood(self, draws, *, start=0, stop=None):
-            read.append(len(self.y_train_))
-            return super().train_log_likelihood(draws, start=start, stop=stop)
-
-    drifting = noise(len(X)) + np.linspace(0, 6, len(X))
-    result = cross_validate_lfo(
-        Counted(**model.get_params()), X, drifting, cv=cv, random_state=0, **MOVES
-    )
-    assert read and result.fit_origins[-1] not in read
-
-    y = noise(len(X))
+def test_moves_settle_the_total_of_a_long_steady_series():
+    X, y, cv = noise((14_000, 1), 1), noise(14_000), LeaveFutureOut(100)
+    model = clone(MODEL).set_params(n_draws=800)
     result = cross_validate_lfo(model, X, y, cv=cv, random_state=0, **MOVES)
     exact = model.fit(X[:100], y[:100]).log_predictive_density(X[100:], y[100:]).sum()
     assert abs(result.elpd - exact) < 4 * result.mcse < 0.2

@@ -15,6 +15,7 @@ from sklfo._sweep.evidence.target import Target
 _SOUND_SHARE = 0.3  # a low k alone does not prove that moved points cover the target
 # With more parameters, points that fit less well miss part of a funnel, and k hardly shows it.
 _FEW_PARAMETERS, _SOUND_SHARE_OF_MANY = 10, 0.5
+_MISSED_TAIL = 0.35  # from the regressions in studies/honest_errors.py
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,12 @@ class Sample:
     @property
     def log_evidence(self) -> float:
         return self._smoothed[1]
+
+    @property
+    def unseen_error(self) -> float:
+        """Moved points miss a heavy tail, as of a funnel. The log evidence may lose this much."""
+        k = np.clip(self._smoothed[2], 0, 1)
+        return 0.0 if self.shape is None else _MISSED_TAIL * (1 - self.share) * k**2
 
     @property
     def influence(self) -> np.ndarray:

@@ -54,6 +54,7 @@ class ByMoves(ByWeights):
                     scores.out_of_reach[last], scores.tempered[last] = sample.doubtful, scarce
             nearest = sample or maker.look(maker.known_at(origin))
             self._influence += sign * self._plan.counts(steps[at]) * nearest.influence
+            self._found.mc_variance += (self._plan.counts(steps[at]) * nearest.unseen_error) ** 2
             all_sound &= nearest.is_sound()
 
         inner = rows[:-1]

@@ -10,9 +10,9 @@ from sklfo._sweep.metrics.parameters import Tracker
 from sklfo._sweep.outcome import Scores, Sweep
 from sklfo._sweep.weights.batch import Batch
 
-# Draws miss the tail of their ratios, so the scores from one fit err to one side. These are the
-# shares of their Monte Carlo error by which they do at k = 0.7, from studies/honest_errors.py.
-_BIAS = {"forward": 0.25, "backward": 1.1}
+# Draws miss the tail of their ratios, so one fit's scores err to one side, and vary more than the
+# draws show. Both are shares of the apparent error at k = 0.7, from studies/honest_errors.py.
+_BIAS_AND_EXCESS = {"forward": (0.25, 0.0), "backward": (1.1, 0.7)}
 
 
 class ByWeights:
@@ -86,8 +86,9 @@ class ByWeights:
 
     def _add_error(self, *, biased: bool) -> None:
         variance = variance_from_influence(self._influence, self._maker.fitted.r_eff)
-        self._found.mc_variance += variance
         batches = self._found.batches[self._first_batch :]
         worst_k = np.fmax.reduce([0, *(k for batch in batches for k in batch.pareto_k)])
-        share = _BIAS.get(self._plan.method, 0) * min(worst_k / 0.7, 1)
-        self._found.bias += biased * share * variance**0.5
+        shares = _BIAS_AND_EXCESS.get(self._plan.method, (0, 0))
+        bias, excess = biased * min(worst_k / 0.7, 1) * np.array(shares)
+        self._found.mc_variance += variance * (1 + excess) ** 2
+        self._found.bias += bias * variance**0.5
