@@ -47,8 +47,7 @@ class Sample:
         return replace(self, target=target, log_ratios=np.fmax(log_ratios, -np.inf))
 
     def is_sound(self, max_k: float = 0.7) -> bool:
-        many = self.shape is not None and len(self.shape.shift) > _FEW_PARAMETERS
-        enough = max(_SOUND_SHARE, many * _SOUND_SHARE_OF_MANY)
+        enough = _SOUND_SHARE_OF_MANY if self._moved_many else _SOUND_SHARE
         return self.share >= enough and self._smoothed[2] <= max_k
 
     @cached_property
@@ -68,12 +67,16 @@ class Sample:
     def unseen_error(self) -> float:
         """Moved points miss a heavy tail, as of a funnel. The log evidence may lose this much."""
         k = np.clip(self._smoothed[2], 0, 1)
-        return 0.0 if self.shape is None else _MISSED_TAIL * (1 - self.share) * k**2
+        return self._moved_many * _MISSED_TAIL * (1 - self.share) * k**2
 
     @property
     def influence(self) -> np.ndarray:
         """Each draw's, on the log evidence."""
         return self.weights - self.baseline
+
+    @property
+    def _moved_many(self) -> bool:
+        return self.shape is not None and len(self.shape.shift) > _FEW_PARAMETERS
 
     @cached_property
     def _smoothed(self) -> tuple[np.ndarray, float, float]:

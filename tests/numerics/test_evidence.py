@@ -1,0 +1,38 @@
+"""Bridged evidences and the check of a sample, on densities with known integrals."""
+
+import numpy as np
+import pytest
+from scipy.special import gammaln
+
+from sklfo._numerics.evidence import bridged_evidence, follows
+
+SHAPE = 30.0
+
+
+def log_gamma_density(points):
+    """Of the logs of independent gamma variables, without its constant."""
+    return (SHAPE * points - np.exp(points)).sum(axis=1)
+
+
+def draws(size, seed, shape=SHAPE):
+    return np.log(np.random.default_rng(seed).gamma(shape, size=(2000, size)))
+
+
+@pytest.mark.parametrize("size", [2, 60])
+def test_the_evidence_is_unbiased_and_knows_its_error(size):
+    weights, scores = np.full(2000, 1 / 2000), []
+    exact = size * (gammaln(SHAPE) - np.log(2 * np.pi) / 2)  # the normals lack their 2 pi
+    for seed in range(20):
+        options = {"n_passes": 2, "r_eff": 1.0, "seed": seed + 100}
+        found = bridged_evidence(log_gamma_density, draws(size, seed), weights, **options)
+        scores.append((found.log_value - exact) / np.linalg.norm(found.influence))
+    assert abs(np.mean(scores)) < 4 / np.sqrt(20)
+    assert 0.5 < np.std(scores) < 2
+
+
+@pytest.mark.parametrize("size", [2, 60])
+def test_draws_follow_only_their_own_density(size):
+    assert all(follows(log_gamma_density, draws(size, seed)) for seed in range(10))
+    assert not follows(log_gamma_density, draws(size, 0, 1.1 * SHAPE))
+    wider = np.log(SHAPE) + 1.3 * (draws(size, 0) - np.log(SHAPE))
+    assert not follows(log_gamma_density, wider)
