@@ -144,7 +144,8 @@ def _check_capabilities(trial: _Trial, n_train: int) -> None:
             shape[:2] == (n_draws, n_train),
             f"train_log_likelihood returned shape {shape}; it must return {(n_draws, n_train)}.",
         )
-    if able.has("sample_predictive"):
+    if able.has("sample_predictive") and not able.predictive_obstacle:
+        start = n_rows - 1 if able.lag_obstacle else start
         known = take_rows(trial.y, slice(0, start))
         paths = [
             estimator.sample_predictive(trial.X, known, trial.draws, random_state=0)

@@ -55,8 +55,8 @@ def test_stored_objects_go_on_working():
 @pytest.mark.parametrize(
     ("folder", "added_since"),
     [
-        ("format_1", {"ParticleFilter", "PrefixEstimator", "StatsmodelsEstimator"}),
-        ("format_2", {"StatsmodelsEstimator"}),
+        ("format_1", {"ParticleFilter", "PrefixEstimator", "StanEstimator", "StatsmodelsEstimator"}),
+        ("format_2", {"StanEstimator", "StatsmodelsEstimator"}),
     ],
 )
 def test_every_public_class_is_stored(folder, added_since):

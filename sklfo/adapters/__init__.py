@@ -5,6 +5,7 @@ from sklfo.adapters._functions import FunctionEstimator
 from sklfo.adapters._numpyro import NumPyroEstimator
 from sklfo.adapters._prefix import PrefixEstimator
 from sklfo.adapters._pymc import PyMCEstimator
+from sklfo.adapters._stan import StanEstimator
 from sklfo.adapters._statsmodels import StatsmodelsEstimator
 
 __all__ = [
@@ -13,5 +14,6 @@ __all__ = [
     "NumPyroEstimator",
     "PrefixEstimator",
     "PyMCEstimator",
+    "StanEstimator",
     "StatsmodelsEstimator",
 ]

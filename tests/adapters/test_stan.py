@@ -1,0 +1,310 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import stan_programs as stan
+from harness import (
+    AR1,
+    FIRST,
+    LINE,
+    SMALL,
+    Gaussian,
+    N,
+    T,
+    Y,
+    assert_ar1_forecasts,
+    assert_scores,
+    assert_sound,
+    by_quadrature,
+    score,
+)
+from oracles import assert_within_mcse, noise
+from scipy import stats
+from scipy.special import logsumexp
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import cross_val_score
+
+from sklfo import LeaveFutureOut, LFOSearchCV, LFOWarning, compare, cross_validate_lfo
+from sklfo.adapters import StanEstimator
+from sklfo.adapters._stan.engine import Model
+from sklfo.testing import check_estimator
+
+pytest.importorskip("stanli")
+pytest.importorskip("bridgestan")
+
+KEPT_AR1 = stan.BARE_AR1.replace("y[2:T] ~ normal(", "target += normal_lpdf(y[2:T] | ")
+COUNTS = np.random.default_rng(0).poisson(np.where(np.arange(N) < 18, 3, 1))
+
+
+def adapted(program, data=None, **options):
+    return StanEstimator(program, data, **SMALL | options)
+
+
+def edited(program, *swaps):
+    for old, new in zip(swaps[::2], swaps[1::2], strict=True):
+        assert old in program
+        program = program.replace(old, new)
+    return program
+
+
+def grid(first, second):
+    return (axis.reshape(-1, 1) for axis in np.meshgrid(first, second))
+
+
+@pytest.mark.parametrize(
+    ("program", "exact", "source"),
+    [(stan.LINE, LINE, "log_lik"), (stan.AR1, AR1, "log_lik"), (KEPT_AR1, AR1, "its log density")],
+    ids=["line", "shorter log_lik", "no log_lik"],
+)
+def test_closed_forms(program, exact, source):
+    result = assert_sound(adapted(program), exact.scores())
+    assert f"scored from {source}" in " ".join(result.notes)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": m} for m in ("backward", "combined", "exact")] + [{"moment_match": True}],
+    ids=str,
+)
+def test_every_method(options):
+    assert_scores(score(adapted(stan.LINE), horizon=3, metrics="crps", **options), LINE.scores(3))
+
+
+def test_combined_without_log_lik():
+    model, cv = adapted(KEPT_AR1, n_draws=1000), LeaveFutureOut(8)
+    result = cross_validate_lfo(model, None, Y[:20], cv=cv, method="combined")
+    assert_within_mcse(result, AR1.scores(first=8)[:12])
+
+
+def test_arma():
+    phi, theta = grid(*[np.arange(-0.99, 1, 0.02)] * 2)
+    errors = [Y[0] + 0 * phi]
+    for t in range(1, N):
+        errors.append(Y[t] - phi * Y[t - 1] - theta * errors[-1])
+    exact = by_quadrature(stats.norm.logpdf(np.hstack(errors)), np.zeros(len(phi)))
+    assert_scores(score(adapted(stan.ARMA), None), exact)
+
+
+def test_garch():
+    alpha, share = grid(*[np.arange(0.005, 1, 0.01)] * 2)
+    variances = [1.0 + 0 * alpha]
+    for t in range(1, N):
+        variances.append(0.5 + alpha * Y[t - 1] ** 2 + share * (1 - alpha) * variances[-1])
+    rows = stats.norm.logpdf(Y, 0, np.sqrt(np.hstack(variances)))
+    result = score(adapted(stan.GARCH, {"sigma1": 1}), None, metrics="crps")
+    assert_scores(result, by_quadrature(rows, np.log(1 - alpha[:, 0])))
+    assert "Forecasts are read from r_rep." in " ".join(result.notes)
+
+
+def test_a_change_point():
+    early, late = grid(*[np.arange(0.05, 8, 0.1)] * 2)
+    before, after = (stats.poisson.logpmf(COUNTS, rate) for rate in (early, late))
+    paths = [np.where(np.arange(N) < s, before, after).cumsum(axis=1) for s in range(60)]
+    rows = np.diff(logsumexp(paths, axis=0), prepend=0)
+    result = score(adapted(stan.CHANGE_POINT, {"LAST": 60}), None, COUNTS)
+    log_prior = stats.gamma.logpdf(3 * early, 9) + stats.gamma.logpdf(4 * late, 4)
+    assert_scores(result, by_quadrature(rows, log_prior[:, 0]))
+
+
+def test_lake_huron(huron):
+    model = StanEstimator(stan.LAKE_HURON, {"K": 4}, adapt_delta=0.95, random_state=0)
+    result = cross_validate_lfo(model, *huron)
+    assert abs(result.elpd + 92.6) < 4 * result.mcse + 0.1 and result.n_fits <= 5
+
+
+def test_paths_beyond_the_data():
+    assert_ar1_forecasts(adapted(stan.AR1, predictions="ahead"))
+
+
+@pytest.mark.parametrize("method", ["forward", "backward"])
+def test_draws_for_each_row_forecast_one_step(method):
+    result = score(adapted(stan.AR1), metrics="crps", method=method)
+    lags, origins = np.append(0, Y[:-1]), np.arange(FIRST, N) - 1
+    phi = (np.cumsum(lags * Y) / (1 + np.cumsum(lags**2)))[origins]
+    errors = result.forecasts["mean"].to_numpy() - phi * lags[FIRST:]
+    assert (np.abs(errors) < 5 / np.sqrt(result.pointwise["ess"].to_numpy())).all()
+
+
+def test_a_gap_in_rows_that_are_counted():
+    program = edited(stan.LINE, "vector[N] x; vector[N] y; }", "vector[N] y; }\n$")
+    program = program.replace(
+        "$", f"transformed data {{ vector[N] x = linspaced_vector(N, 0, N - 1) / {N}; }}"
+    )
+    result = cross_validate_lfo(adapted(program), None, Y, cv=LeaveFutureOut(FIRST, gap=2))
+    exact = []
+    for origin in range(FIRST, N - 2):
+        rows = np.r_[:origin, origin + 2]
+        exact.append(Gaussian(LINE.design[rows], Y[rows]).scores(first=origin)[0])
+    assert_scores(result, exact)
+
+
+def test_a_sliding_window():
+    cv = LeaveFutureOut(FIRST, max_train_size=FIRST)
+    spans = [slice(origin - FIRST, origin + 1) for origin in range(FIRST, N)]
+    exact = [Gaussian(LINE.design[rows], Y[rows]).scores()[0] for rows in spans]
+    assert_scores(cross_validate_lfo(adapted(stan.LINE), T, Y, cv=cv), exact)
+
+
+def test_several_targets_and_a_matrix_of_regressors():
+    program = """
+    data { int N, K, J; matrix[N, K] X; array[N] row_vector[J] sales; }
+    parameters { array[J] vector[K] b; }
+    model { for (j in 1:J) { b[j] ~ std_normal(); sales[:, j] ~ normal(X * b[j], 1); } }
+    generated quantities {
+      matrix[N, J] log_lik;
+      for (t in 1:N) for (j in 1:J) log_lik[t, j] = normal_lpdf(sales[t, j] | X[t] * b[j], 1);
+    }"""
+    other = noise(N, 1) - 3 * T
+    result = score(adapted(program), LINE.design, np.c_[Y, other], k_threshold=0.3)
+    assert_scores(result, LINE.scores() + Gaussian(LINE.design, other).scores())
+
+
+def test_a_row_that_rejects_a_draw_leaves_the_earlier_rows_alone():
+    program = edited(stan.LINE, "x[t], 1)", "x[t], a + x[t] > -5 ? 1 : -1)")
+    fitted = adapted(program, n_draws=400).fit(T[:FIRST], Y[:FIRST])
+    x = np.where(np.arange(N - FIRST) == 7, -5 - np.median(fitted.draws_[:, 0]), 0)
+    values = fitted.log_likelihood(x, Y[FIRST:], fitted.draws_)
+    rejected = fitted.draws_[:, 0] + x[7] <= -5
+    assert np.isfinite(values[:, :7]).all() and np.isfinite(values[~rejected]).all()
+    assert rejected.any() and (values[rejected, 7] == -np.inf).all()
+
+
+def test_a_file_with_an_include_and_an_edit_under_memory(tmp_path):
+    (tmp_path / "model.stan").write_text(edited(stan.AR1, "phi ~ std_normal();", "#include prior"))
+    results = []
+    for prior in ("phi ~ std_normal();", "phi ~ normal(0, 0.001);"):
+        (tmp_path / "prior").write_text(prior)
+        results.append(score(adapted(tmp_path / "model.stan"), memory=tmp_path / "cache"))
+    assert_scores(results[0], AR1.scores())
+    assert results[1].elpd == pytest.approx(stats.norm.logpdf(Y[FIRST:]).sum(), abs=0.01)
+
+
+def test_refits_are_warm(monkeypatch):
+    calls, sample = [], Model.sample
+    monkeypatch.setattr(Model, "sample", lambda *a, **k: calls.append(a[1]) or sample(*a, **k))
+    result = score(adapted(stan.LINE), k_threshold=0.1)
+    long = [one.start is not None for one in calls if one.length == 1000]
+    assert result.n_fits > 1 and long == [False] + [True] * (result.n_fits - 1)
+
+
+def test_scorer_search_and_comparison():
+    check_estimator(adapted(stan.AR1, n_draws=400), T, Y)
+    X, cv = pd.DataFrame({"x": T, "unused": 1}), LeaveFutureOut(FIRST, block_size=12)
+    search = LFOSearchCV(adapted(stan.LINE), {"program": [stan.LINE, stan.AR1]}, cv=cv).fit(X, Y)
+    for result, exact in zip(search.results_, (LINE, AR1), strict=True):
+        assert_within_mcse(result, exact.scores())
+    assert len(compare(dict(zip("ab", search.results_, strict=True)))) == 2
+    best = pickle.loads(pickle.dumps(search.best_estimator_))
+    assert abs(best.predict(X[-1:])[0] - search.predict(X[-1:])[0]) < 1e-12
+    model = adapted(stan.LINE, lambda X, y: {"N": len(y), "x": X["x"], "y": y})
+    folds = cross_val_score(model, X, Y, cv=cv, scoring=cv.make_scorer(), error_score="raise")
+    assert abs(folds.sum() - LINE.scores().sum()) < 4 * search.results_[0].mcse
+
+
+def test_divergences_reach_the_user():
+    funnel = edited(stan.AR1, "real phi;", "real phi; real v; vector[5] z;")
+    funnel = edited(funnel, "model {", "model { v ~ normal(0, 5); z ~ normal(0, exp(v));")
+    with pytest.warns(ConvergenceWarning, match="divergences"):
+        adapted(funnel, n_draws=1000).fit(T, Y)
+
+
+def test_a_log_lik_in_other_units_is_reported():
+    model = adapted(stan.AR1, lambda X, y: {"T": len(y), "y": np.log(y)})
+    with pytest.warns(LFOWarning):
+        result = score(model, None, 100 * np.exp(Y))
+    assert "not a density of y" in " ".join(result.warnings)
+
+
+REFUSALS = {
+    "syntax": (edited(stan.AR1, "real phi;", "real phi"), "(?s)does not compile.*line 3"),
+    "constants dropped": (stan.BARE_AR1, r"(?s)target \+= normal_lpdf\(y\[2:T\] \| phi.*log_lik"),
+    "a prior from y": (edited(KEPT_AR1, "std_normal()", "normal(y[T], 1)"), "a prior may depend"),
+    "wrong log_lik": (edited(stan.LINE, "x[t], 1)", "x[t], 2)"), "something else"),
+    "log_lik a row early": (
+        edited(
+            stan.AR1, "2:T) {", "3:T) {", "(y[t] | phi * y[t - 1]", "(y[t - 1] | phi * y[t - 2]"
+        ),
+        "something else",
+    ),
+    "a prior from y, with log_lik": (
+        edited(stan.LINE, "a ~ std_normal()", "a ~ normal(mean(y), 1)"),
+        "a prior depends on the data",
+    ),
+    "centred": (edited(stan.LINE, "a + b", "mean(y) + a + b"), "looks ahead"),
+    "summed": (
+        edited(stan.LINE, "vector[N] log_lik;", "real log_lik;", "log_lik[t]", "log_lik"),
+        "one entry for each row",
+    ),
+    "states": (
+        edited(stan.AR1, "real phi;", "real phi; vector[T] level;"),
+        "size of level depends on the rows",
+    ),
+    "unfilled": (stan.GARCH, r"fill \['sigma1'\]"),
+    "bad data": (edited(stan.AR1, "vector[T] y; }", "vector<lower=0>[T] y; }"), "does not run on"),
+}
+
+
+@pytest.fixture
+def no_fit(monkeypatch):
+    monkeypatch.setattr(StanEstimator, "fit", lambda *_: pytest.fail("it was fitted"))
+
+
+@pytest.mark.parametrize("name", REFUSALS)
+def test_refusals(name, no_fit):
+    with pytest.raises(ValueError, match=REFUSALS[name][1]):
+        score(adapted(REFUSALS[name][0]))
+
+
+def of_one_row(kind, term):
+    return f"""data {{ int N; array[N] {kind} y; }} parameters {{ real m; }}
+    model {{ m ~ std_normal(); for (t in 1:N) target += {term}; }}"""
+
+
+@pytest.mark.parametrize(
+    ("kind", "term", "y"),
+    [
+        ("real", "cauchy_lpdf(y[t] | m, 1e-3)", 1e-3 * Y),
+        ("real<lower=0>", "gamma_lpdf(y[t] | 0.4, exp(m))", Y**2),
+        ("int", "neg_binomial_2_log_lpmf(y[t] | 7 + m, 2)", (1000 * np.exp(Y / 2)).astype(int)),
+        ("real", "y[t] <= 0 ? normal_lcdf(0 | m, 1) : normal_lpdf(y[t] | m, 1)", Y.clip(0)),
+        ("real", "log_mix(0.5, std_normal_lpdf(y[t]), normal_lpdf(y[t] | 60, exp(m)))", Y),
+    ],
+    ids=["heavy tails", "a pole", "large counts", "censored", "distant modes"],
+)
+def test_densities_are_told_from_terms_that_lack_a_constant(kind, term, y):
+    y, training = y[:16], slice(0, 8)
+    adapted(of_one_row(kind, term)).for_series(T[:16], y, training=training)
+    with pytest.raises(ValueError, match="no density of y"):
+        adapted(of_one_row(kind, f"0.9 + ({term})")).for_series(T[:16], y, training=training)
+
+
+def test_a_change_point_that_is_uniform_over_the_rows_is_refused(no_fit):
+    model = adapted(stan.CHANGE_POINT, lambda X, y: {"T": len(y), "D": y, "LAST": len(y)})
+    with pytest.raises(ValueError, match="uniform over the rows"):
+        score(model, None, COUNTS)
+
+
+def test_data_that_ignore_the_rows_are_refused(no_fit):
+    with pytest.raises(ValueError, match="same block"):
+        score(adapted(stan.AR1, lambda X, y: {"T": N, "y": Y}))
+
+
+@pytest.mark.parametrize(
+    ("draw", "horizon", "message"),
+    [
+        ("normal_rng(phi * y[t - 1], 1)", 2, "only one step ahead"),
+        ("phi * y[t - 1]", 1, "y_rep is not random"),
+        ("normal_rng(y[t], 1)", 1, "the value of y that it predicts"),
+        ("normal_rng(phi * (t == 2 ? y[1] : y_rep[t - 1]), 1)", 1, "does not follow the observed"),
+    ],
+)
+def test_draws_that_are_no_forecasts_are_refused(draw, horizon, message, no_fit):
+    program = edited(stan.AR1, "normal_rng(phi * y[t - 1], 1)", draw)
+    with pytest.raises(ValueError, match=message):
+        score(adapted(program), horizon=horizon, metrics="crps")
+
+
+def test_a_gap_with_lags_is_refused(no_fit):
+    with pytest.raises(ValueError, match="has lags"):
+        cross_validate_lfo(adapted(stan.AR1), None, Y, cv=LeaveFutureOut(FIRST, gap=1))
