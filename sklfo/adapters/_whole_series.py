@@ -92,6 +92,7 @@ class WholeSeriesEstimator(RegressorMixin, BaseEstimator):
     """
 
     random_state: Any
+    draws_: np.ndarray
     slow_fit = True
     _series: Rows  # from the first training row on
 

@@ -11,7 +11,7 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import cross_val_score
 
-from sklfo import LeaveFutureOut, LFOSearchCV, compare, cross_validate_lfo
+from sklfo import LeaveFutureOut, LFOSearchCV, LFOWarning, compare, cross_validate_lfo
 from sklfo.adapters import StatsmodelsEstimator
 from sklfo.datasets import load_lake_huron
 from sklfo.models import InverseGamma, LogNormal, Normal
@@ -222,6 +222,14 @@ def test_a_model_that_was_built_on_other_values_gets_a_note():
     for built_on, n_notes in [(np.exp(Y), 1), (Y, 0)]:
         model = adapted(SARIMAX(built_on)).for_series(T, Y, training=slice(0, FIRST))
         assert len(model.notes_) == n_notes
+
+
+@pytest.mark.parametrize("index", [pd.date_range("2020", periods=N, freq="MS"), np.r_[1900:1948]])
+def test_absent_steps_are_reported_and_the_mend_works(index):
+    y, model = pd.Series(HOLED, index), adapted(SARIMAX(Y))
+    with pytest.warns(LFOWarning, match="skip or repeat a step at (2020-05|1904)"):
+        score(model, None, y.dropna())
+    assert_within_mcse(score(model, None, y), autoregression_by_quadrature(HOLED))
 
 
 def test_variances_that_compete_mix_well():

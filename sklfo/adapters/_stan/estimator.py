@@ -16,8 +16,9 @@ from sklfo.adapters._seeds import seed_for_fit
 from sklfo.adapters._stan.checks import Prefixes, require_fixed_parameters
 from sklfo.adapters._stan.engine import compiled
 from sklfo.adapters._stan.program import Data, Program, read_source
-from sklfo.adapters._stan.reading import read
+from sklfo.adapters._stan.reading import Reading, read
 from sklfo.adapters._whole_series import Rows, WholeSeriesEstimator
+from sklfo.protocol import Declarations
 
 _N_CHECKED_DRAWS = 10
 _MISSING = "y holds NaN, which Stan cannot take. Leave those rows out, as cross_validate_lfo does."
@@ -32,7 +33,7 @@ _ONE_LEAD = (
 )
 
 
-class StanEstimator(WholeSeriesEstimator):
+class StanEstimator(WholeSeriesEstimator, Declarations):
     """Score a Stan program as it is written for loo. Needs the extra ``stan``, and no compiler.
 
     Each fit gives the program its training rows. Its draws are then passed through the program
@@ -62,6 +63,8 @@ class StanEstimator(WholeSeriesEstimator):
     random_state : int, RandomState or Generator, optional
     """
 
+    _program: Program
+    _reading: Reading
     _start: Start | None = None
 
     def __init__(

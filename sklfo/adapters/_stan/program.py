@@ -78,7 +78,7 @@ class Program:
 
     @cached_property
     def declarations(self) -> dict[str, Declaration]:
-        declared = {}
+        declared = dict[str, Declaration]()
         for statement in re.sub(r"<[^;]*>", " ", self.block("data")).split(";"):
             if found := _DECLARATION.fullmatch(statement.strip()):
                 sizes = re.findall(r"[^,\s][^,]*", f"{found[1] or ''},{found[3] or ''}")

@@ -130,7 +130,7 @@ def _with_forecast(
     faults = []
     for name in names:
         places = whole.variables[name]
-        beyond = np.shape(before_last.variables.get(name)) == places.shape
+        beyond = name in before_last.variables and before_last.variables[name].shape == places.shape
         if beyond and not named:
             fault = "has a fixed size; if it forecasts the rows after the data, name it"
         elif checks.is_same(*(whole.values(points, places, seed) for seed in (1, 2))):

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.stats import norm
 from sklearn.exceptions import ConvergenceWarning
 
 from sklfo._checks import check_integer
+from sklfo._input.clock import Grid
 from sklfo._input.tables import count_rows
 from sklfo._numerics.autocorrelation import slowest_time
 from sklfo._numerics.mcmc.sampler import sample
@@ -75,6 +77,21 @@ class StatsmodelsEstimator(WholeSeriesEstimator):
         self.n_draws = n_draws
         self.max_steps = max_steps
         self.random_state = random_state
+
+    def check_features(self, X: Any, y: Any, *, times: pd.Index | None = None) -> None:
+        """Warn if the rows are not consecutive time steps, as the model takes them to be."""
+        if times is None or not (times.dtype.kind in "iufMm" or isinstance(times, pd.PeriodIndex)):
+            return
+        clock = times.to_numpy() if times.dtype.kind in "iuf" else times
+        grid = Grid.infer(clock)
+        odd = times.duplicated()[1:] if grid is None else np.diff(grid.ticks(clock, clock[0])) > 1.5
+        if odd.any():
+            warnings.warn(
+                f"The times skip or repeat a step at {times[1:][odd][0]}, but a statsmodels model "
+                "takes each row as the next step. Give absent steps NaN in y, as y.asfreq() does, "
+                "and pass series= for several series. If the rows are consecutive, drop the times.",
+                stacklevel=2,
+            )
 
     def log_likelihood(self, X: Any, y: Any, draws: np.ndarray, *, start: int = 0) -> np.ndarray:
         """Shape ``(n_draws, n_rows - start)``, for rows that follow the training rows."""

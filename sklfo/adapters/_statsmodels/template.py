@@ -56,8 +56,9 @@ class Template:
         return as_numbers(table, "X")
 
     def is_built_on(self, y: np.ndarray, exog: np.ndarray) -> bool:
-        pairs = [(self.y[: len(y)], y[: len(self.y)]), (self._exog[: len(y)], exog[: len(self.y)])]
-        return all(np.allclose(*pair, 1e-9, 0, equal_nan=True) for pair in pairs)
+        rows = np.flatnonzero(~np.isnan(y[: len(self.y)]))
+        own, given = np.c_[self.y, self._exog][rows], np.c_[y, exog][rows]
+        return np.allclose(own, given, 1e-9, 0)
 
     def on(self, y: np.ndarray, exog: np.ndarray, unit: float) -> Any:
         """The model on rows that were divided by ``unit``."""
