@@ -9,7 +9,7 @@ from sklfo._estimator.capabilities import Capabilities, Estimator
 from sklfo._estimator.seeding import clone_for_origin, with_pinned_transformers
 from sklfo._estimator.whole_series import with_series_in_view
 from sklfo._estimator.wrappers import Unwrapped, require_protocol
-from sklfo._input.series import read_series
+from sklfo._input.reading import read_series
 from sklfo._input.tables import copy_table, count_rows, is_pandas, take_rows
 
 __all__ = ["check_estimator"]

@@ -110,6 +110,36 @@ def core_objects():
     }
 
 
+def dated_tables():
+    """Calendars that stored models have read, each with an absent date and rows to come."""
+    hours = pd.date_range("2021-10-29", periods=90, freq="h", tz="Europe/Berlin")
+    clocks = {
+        "weekdays": (
+            pd.bdate_range("2021-03-03 16:00", periods=90, normalize=False),
+            ["weekly", 7],
+        ),
+        "months": (pd.date_range("2001-01-31", periods=90, freq="ME"), ["yearly"]),
+        "days": (pd.date_range("2021-02-01", periods=90, tz="Europe/Berlin"), {"yearly": 1, 7: 2}),
+        "offsets": (hours.astype(str).to_numpy(object), ["daily"]),
+    }
+    rows, y = np.r_[:20, 22:63, 66:90], np.sin(np.arange(85.0) ** 2)
+    return {name: (pd.DataFrame({0: t[rows]}), y, seasons) for name, (t, seasons) in clocks.items()}
+
+
+def dated_numbers(model, X, y):
+    draws = model.sample_posterior()[:3]
+    return np.append(model.predict(X), model.log_likelihood(X[60:], y[60:], draws)).tolist()
+
+
+def store_dated(path):
+    pd.options.future.infer_string = False
+    entries = {}
+    for name, (X, y, seasons) in dated_tables().items():
+        model = models.BayesianAR(seasonality=seasons, n_draws=100, random_state=0)
+        entries[name] = model.fit(X[:60], y[:60]), dated_numbers(model, X, y)
+    Path(path).write_bytes(pickle.dumps(entries))
+
+
 def program_objects(adapter, model):
     estimator = adapter(model, n_draws=800, n_chains=2, n_warmup=300, random_state=0)
     return {adapter.__name__: estimator.fit(*TRAIN)}
@@ -172,3 +202,4 @@ if __name__ == "__main__":
     import stored  # so that the model functions are stored under this module's name
 
     stored.store(sys.argv[1])
+    stored.store_dated(f"{sys.argv[1].rstrip('/')}_dated.pickle")

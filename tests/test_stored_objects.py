@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
-from stored import TEST, TIME, Y, numbers
+from stored import TEST, TIME, Y, dated_numbers, dated_tables, numbers
 
 import sklfo
 from sklfo import adapters, compare, cross_validate_lfo, models
@@ -68,6 +68,17 @@ def test_every_public_class_is_stored(folder, added_since):
         if inspect.isclass(getattr(package, name))
     }
     assert {name for name in public if name.encode() not in content} == added_since
+
+
+@pytest.mark.skipif(pd.__version__ < "3", reason="they hold objects of pandas 3")
+@pytest.mark.parametrize("path", sorted(DATA.glob("*_dated.pickle")), ids=lambda path: path.stem)
+def test_models_keep_the_calendar_that_they_were_fitted_on(path):
+    tables = dated_tables()
+    for name, (model, expected) in pickle.loads(path.read_bytes()).items():
+        for opened in (model, pickle.loads(pickle.dumps(model))):
+            assert_allclose(
+                dated_numbers(opened, *tables[name][:2]), expected, atol=1e-8, err_msg=name
+            )
 
 
 def test_a_bundle_with_time_zones():

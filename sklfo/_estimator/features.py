@@ -9,7 +9,13 @@ import pandas as pd
 from sklfo._checks import listed
 from sklfo._estimator.capabilities import Capabilities
 from sklfo._estimator.stability import fit_transforms, numeric_matrix
-from sklfo._estimator.wrappers import Unwrapped, accepts_missing, capabilities_of, final_estimator
+from sklfo._estimator.wrappers import (
+    Unwrapped,
+    accepts_missing,
+    capabilities_of,
+    final_estimator,
+    with_final_estimator,
+)
 from sklfo._input.labels import day_order, with_dates_settled, with_index_settled
 from sklfo._input.regressors import has_numbered_categories, suspects, warn_of_categories
 from sklfo._input.series import TimeSeries
@@ -22,6 +28,22 @@ def series_for(estimator: Any, series: TimeSeries, first: int, reach: int) -> Ti
     series = _with_wanted_clock(estimator, series)
     series = series if accepts_missing(estimator) else series.without_missing()
     return _checked(estimator, series, series.rows(first, reach))
+
+
+def with_one_calendar(
+    estimator: Any, series: TimeSeries, first: int, origin: int, reach: int
+) -> tuple[Any, TimeSeries]:
+    """A built-in model that reads the dates of all these steps once, and the doubts that it has."""
+    plain = isinstance(series.X, np.ndarray) and series.X.dtype.kind in "biuf"
+    if plain or not capabilities_of(estimator).has("_with_calendar_of"):
+        return estimator, series
+    rows, training = series.rows(first, reach), series.rows(first, origin)
+    with recorded_warnings():  # the fits will give them again
+        shown = _shown(estimator, series, rows)[1]
+    with recorded_warnings() as log:
+        final = final_estimator(estimator)._with_calendar_of(shown, training.stop - training.start)
+    doubts = (*series.doubts, *(message.partition(": ")[2] for message in log))
+    return with_final_estimator(estimator, final), replace(series, doubts=doubts)
 
 
 def _with_wanted_clock(estimator: Any, series: TimeSeries) -> TimeSeries:

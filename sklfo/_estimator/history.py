@@ -10,7 +10,8 @@ from sklearn.pipeline import Pipeline
 
 from sklfo._estimator.capabilities import Capabilities
 from sklfo._estimator.wrappers import layers, transformers_of
-from sklfo._input.clock import Grid, elapsed
+from sklfo._input.calendar import read_calendar
+from sklfo._input.clock import elapsed
 from sklfo._input.labels import (
     NEEDS_LATER_ROWS,
     day_order,
@@ -26,7 +27,7 @@ from sklfo._input.tables import (
     as_features,
     copy_table,
     count_rows,
-    is_pandas,
+    first_column,
     stack_rows,
     target_values,
     to_pandas,
@@ -82,29 +83,32 @@ def _with_dates_read(history: History) -> History:
 
 
 def joined_series(history: History, block: TimeSeries, *, by_step: bool) -> TimeSeries:
-    """The training rows followed by the block. Only a sliding window needs their true steps."""
+    """The training rows followed by the block. Only windows and scales need their true steps."""
     n_rows = count_rows(history.X)
-    bounds = np.arange(n_rows + 1)
+    bounds, earlier = np.arange(n_rows + 1), pd.Index(["a training step"] * n_rows, dtype=object)
     if by_step:
         labels = time_labels(history.X, history.y, None)
         if labels is None and block.n_steps < len(block.values):
             raise ValueError(
                 "max_train_size and scaled metrics need the time steps of the training rows, and a "
-                "scorer is not "
-                "given their groups. Put the times in the index of X, or use cross_validate_lfo."
+                "scorer is not given their groups. Put the times in the index of X, or use "
+                "cross_validate_lfo."
             )
-        bounds = time_steps(history.X, labels)[0]
+        bounds, earlier = time_steps(history.X, labels)
     values = target_values(history.y)
-    unknown = pd.Index(["a training step"] * (len(bounds) - 1), dtype=object)
-    numbered = isinstance(block.labels, pd.RangeIndex)
+    if isinstance(block.labels, pd.RangeIndex):
+        steps = pd.RangeIndex(len(earlier) + block.n_steps)
+    else:
+        alike = earlier.dtype.kind == block.labels.dtype.kind and not isinstance(
+            earlier, pd.RangeIndex
+        )
+        steps = earlier.append(block.labels if alike else block.labels.astype(object))
     return TimeSeries(
         stack_rows(history.X, history.X_test),
         stack_rows(as_target(history.y, values), block.y),
         np.concatenate([values, block.values]),
         np.append(bounds[:-1], n_rows + block.bounds),
-        pd.RangeIndex(len(unknown) + block.n_steps)
-        if numbered
-        else unknown.append(block.labels.astype(object)),
+        steps,
     )
 
 
@@ -134,7 +138,7 @@ def require_unshuffled(history: History, y_test: Any) -> None:
     past = _dates(history.X, history.y)
     shuffled = past is not None and not past.is_monotonic_increasing
     if past is None and _dates(history.X_test, y_test) is None:
-        before, after = _first_column(history.X), _first_column(history.X_test)
+        before, after = first_column(history.X), first_column(history.X_test)
         shuffled = before is not None and after is not None and _is_shuffled_clock(before, after)
     if shuffled:
         raise ValueError(
@@ -162,16 +166,15 @@ def steps_to_test_rows(history: History, y_test: Any) -> np.ndarray | None:
     past: Any = _dates(history.X, history.y)
     future: Any = _dates(history.X_test, y_test)
     if past is None or future is None:
-        past, future = _first_column(history.X), _first_column(history.X_test)
+        past, future = first_column(history.X), first_column(history.X_test)
         if past is None or future is None or len(past) < _MIN_CLOCK_ROWS:
             return None
     past = past[~pd.Index(past).duplicated()]
-    grid = Grid.infer(past)
-    if grid is None:
+    calendar = read_calendar(past) if len(past) else None
+    if calendar is None:
         return None
-    return np.round(
-        np.diff(grid.ticks(future[~pd.Index(future).duplicated()], past[-1]), prepend=0)
-    )
+    counts = calendar.count(future[~pd.Index(future).duplicated()])
+    return np.round(np.diff(counts, prepend=calendar.count(past[-1:])))
 
 
 def _dates(X: Any, y: Any) -> pd.Index | None:
@@ -180,10 +183,3 @@ def _dates(X: Any, y: Any) -> pd.Index | None:
             return times
     found = time_column(X, strict=False)
     return None if found is None else found[2]
-
-
-def _first_column(X: Any) -> np.ndarray | None:
-    if not (is_pandas(X) or isinstance(X, np.ndarray)) or X.shape[1] == 0:
-        return None
-    column = X.iloc[:, 0].to_numpy() if is_pandas(X) else X[:, 0]
-    return column if column.dtype.kind in "if" and np.isfinite(column).all() else None

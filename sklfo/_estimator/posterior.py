@@ -88,6 +88,9 @@ class Posterior:
 
     def steps(self, start: int, stop: int) -> np.ndarray:
         """Shape ``(stop - start, n_draws)``: each step given the ones before, side terms too."""
+        return self.series.sum_by_step(self._rows(start, stop), start, stop)
+
+    def _rows(self, start: int, stop: int) -> np.ndarray:
         rows = self.series.rows(start, stop)
         split = min(max(self._future.first_row, rows.start), rows.stop)
         parts = []
@@ -97,9 +100,8 @@ class Posterior:
             offset = self._future.first_row
             parts.append(self._future_rows(split - offset, rows.stop - offset))
         if not parts:
-            return np.zeros((stop - start, self.count_draws()))
-        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        return self.series.sum_by_step(values, start, stop)
+            return np.zeros((0, self.count_draws()))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def total(self, start: int, stop: int) -> np.ndarray:
         """The joint log likelihood of a run of steps, in bounded memory."""
@@ -112,18 +114,26 @@ class Posterior:
 
     def block(self, origin: int, start: int, stop: int) -> np.ndarray:
         """Joint log likelihood of steps ``start`` to ``stop``, given those before ``origin``."""
+        return self._block(origin, start, stop, by_row=False)
+
+    def step_rows(self, origin: int, step: int) -> np.ndarray:
+        """The log likelihood of each row of one step, given the steps before ``origin``."""
+        return self._block(origin, step, step + 1, by_row=True)
+
+    def _block(self, origin: int, start: int, stop: int, *, by_row: bool) -> np.ndarray:
         if self.has_side_terms:
-            return self._of_y_alone.block(origin, start, stop)
+            return self._of_y_alone._block(origin, start, stop, by_row=by_row)
         known, first, end = self._row_offsets(origin, start, stop)
         if known == first or first == end or self.independent:
-            return self.total(start, stop)
+            return self._rows(start, stop) if by_row else self.total(start, stop)
         if origin < self.origin:
-            return self._rewound(origin, stop).block(origin, start, stop)
+            return self._rewound(origin, stop)._block(origin, start, stop, by_row=by_row)
         if self.capabilities.accepts_missing or self.capabilities.hides_rows:
             X, y = self._future.take_hiding(known, first, end)
         else:
             X, y = self._future.take(np.r_[:known, first:end])
-        return self._evaluate(X, y, first, end).sum(axis=0)
+        values = self._evaluate(X, y, first, end)
+        return values if by_row else values.sum(axis=0)
 
     def predictive(self, origin: int, stop: int, seed: int) -> np.ndarray:
         """Simulated y for the rows of steps ``origin`` to ``stop``, one path per draw."""

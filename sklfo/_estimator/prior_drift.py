@@ -30,10 +30,10 @@ def count_served(
     """
     if len(origins) < 2 or not posterior.capabilities.has("prior_effect"):
         return len(origins)
-    spacing, latest = abs(int(origins[1] - origins[0])), int(origins.max())
-    longest = len(origins)
+    latest, longest = int(origins.max()), len(origins)
     if window_start(latest):
-        longest = max(1, (latest - window_start(latest)) // spacing)
+        in_window = np.abs(origins[1:] - origins[0]) <= latest - window_start(latest)
+        longest = max(1, int(in_window.sum()))
         origins = origins[: _MAX_WINDOWS * longest]
 
     served, size, total = int(origins[0] == posterior.origin), longest, 0.0

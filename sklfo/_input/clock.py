@@ -1,13 +1,18 @@
-"""Time labels as numbers, and the regular grid that they may lie on."""
+"""Time labels as numbers, and the calendar that counts their steps."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_DAY = pd.Timedelta(days=1)
-_MONTH = 365.25 / 12
+DAY = pd.Timedelta(days=1)
+MONTH = 365.25 / 12  # in days
+WORKING_DAYS = np.array([0, 1, 4, 5, 6])  # Day 0, the first of 1970, was a Thursday.
+
+
+def is_dated(times: Any) -> bool:
+    return isinstance(times, pd.DatetimeIndex | pd.PeriodIndex)
 
 
 def elapsed(times: Any, origin: Any) -> np.ndarray:
@@ -16,7 +21,7 @@ def elapsed(times: Any, origin: Any) -> np.ndarray:
         # Integers are subtracted first, so that Unix nanoseconds keep their last digits.
         return np.asarray(times - origin, dtype=np.float64)
     times, origin = _instants(times), _instants(origin)
-    return np.asarray((times - origin) / _DAY, dtype=np.float64)
+    return np.asarray((times - origin) / DAY, dtype=np.float64)
 
 
 def since_zero(times: Any) -> np.ndarray:
@@ -24,8 +29,15 @@ def since_zero(times: Any) -> np.ndarray:
     if isinstance(times, np.ndarray):
         return times.astype(np.float64)
     if isinstance(times, pd.TimedeltaIndex):
-        return np.asarray(times / _DAY, dtype=np.float64)
+        return np.asarray(times / DAY, dtype=np.float64)
     return (_local(times) - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+
+
+def months_since_zero(times: Any) -> np.ndarray:
+    local = _local(times)
+    months = local.astype("datetime64[M]")
+    start, end = ((months + n).astype("datetime64[D]") for n in (0, 1))
+    return months.astype(np.int64) + np.minimum((local - start) / (end - start), 1 - 1e-9)
 
 
 def _instants(times: Any) -> Any:
@@ -39,101 +51,115 @@ def _local(times: Any) -> np.ndarray:
     return local.to_numpy()
 
 
-def _dates(times: Any) -> np.ndarray:
-    return _local(times).astype("datetime64[D]")
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """What one step is. Steps are numbered from the clock's zero, without drift however far on.
 
+    Time is cut into slots of one length or of so many months. Each slot is a step, unless it is a
+    time of the week at which the series is closed. A *stray* is a time that is not on a step.
+    """
 
-@dataclass(frozen=True)
-class Grid:
-    """Steps of equal length, where calendar months and clock changes count as equal."""
+    step: float  # a slot's length, in days for dates
+    anchor: Any  # one time on a step, in an array or index
+    months: float = 0  # in a slot, if slots follow the months
+    open_slots: np.ndarray | None = None  # of the week, by the local clock
+    phase: float = 0.0  # how far into their slots the times lie
+    shift: float = 0.5  # how much earlier a time may be than its slot
+    zone: Any = None  # that of the local clock, if times in any other are to be converted
+    has_strays: bool = False
 
-    step: float
-    business_days: bool = False
+    def slots(self, times: Any) -> np.ndarray:
+        """The number of the slot that each time falls in, open or not."""
+        return np.floor(self._position(times) + self.shift)
 
-    @classmethod
-    def infer(cls, times: Any) -> Self | None:
-        """The grid of increasing times, some of whose points may be absent; None if irregular."""
-        intervals = np.diff(elapsed(times, times[0])) if len(times) > 1 else np.zeros(1)
-        if intervals.min() <= 0:
+    def count(self, times: Any, *, closed_too: bool = False) -> np.ndarray:
+        """The number of each time's step. A stray has a fraction."""
+        position = self._position(times)
+        slots = np.floor(position + self.shift)
+        off = position - slots - self.phase
+        slots += np.where(np.abs(off) < self._tolerance, 0, off)
+        if self.open_slots is None or closed_too:
+            return slots
+        open_slots, size = self.open_slots, round(7 / self.step)
+        weeks, rest = np.divmod(slots - open_slots[0], size)
+        knots = np.append(open_slots - open_slots[0], size)
+        return weeks * len(open_slots) + np.interp(rest, knots, np.arange(len(knots)))
+
+    def places(self, times: Any, *, closed_too: bool = False) -> np.ndarray:
+        """For increasing times, the whole steps since the first. A stray has NaN."""
+        counts = self.count(times, closed_too=closed_too)
+        regular, places = ~strays(counts), np.full(len(counts), np.nan)
+        counts = counts[regular]
+        places[regular] = np.round(np.diff(counts, prepend=counts[:1])).cumsum()
+        return places
+
+    def counts_closed_times(self, period: float) -> bool:
+        """Whether a period must be meant so, as 7 is on a six-day week and 24 on opening hours."""
+        if self.open_slots is None:
+            return False
+        days = round(period * self.step, 6)
+        weeks = days % 7 == 0 and period % len(self.open_slots) > 0
+        return period > 1 and (days == 1 or weeks or 365 <= days <= 366)
+
+    def local(self, times: Any) -> Any:
+        """The times on the local clock."""
+        converts = self.zone is not None and getattr(times, "tz", None) is not None
+        return times.tz_convert(self.zone) if converts else times
+
+    def days(self, times: Any) -> np.ndarray:
+        """As ``since_zero``, but steps of whole days keep one time of day through clock changes."""
+        days = since_zero(self.local(times))
+        if self.step % 1:
+            return days
+        off = (days - since_zero(self.anchor) + 0.5) % 1 - 0.5
+        return days - np.where(np.abs(off) < 0.1, off, 0)
+
+    @property
+    def daily_slots(self) -> np.ndarray | None:
+        """The open slots of a day, if it has several and all open days have the same."""
+        if self.open_slots is None or self.step == 1:
             return None
-        step = intervals[intervals <= 1.15 * intervals.min()].mean()
-        multiples = intervals / step
-        on_grid = np.abs(multiples - np.round(multiples)) <= 0.1 + 0.01 * multiples
-        if not on_grid.all() or np.median(multiples) > 5.5:
-            return None
-        if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) and abs(step - 1) < 0.05:
-            dates = _dates(times)
-            if np.is_busday(dates).all() and not np.is_busday(np.arange(*dates[[0, -1]])).all():
-                return cls(1.0, business_days=True)
-        return cls(float(step))
+        days, slots = map(np.unique, np.divmod(self.open_slots, round(1 / self.step)))
+        return slots if len(days) * len(slots) == len(self.open_slots) else None
 
-    def ticks(self, times: Any, origin: Any) -> np.ndarray:
-        """Time since ``origin`` in steps, not yet rounded."""
-        if self.business_days:
-            return np.busday_count(_dates(pd.Index([origin]))[0], _dates(times)).astype(float)
-        return elapsed(times, origin) / self.step
+    @property
+    def _tolerance(self) -> float:
+        if self.months:  # the months of a 4-4-5 calendar end up to a week from the true ones
+            return 0.3 / max(1, self.months)
+        return 1 if self.open_slots is not None and self.step == 1 else 0.2
 
-
-@dataclass(frozen=True)
-class StepCounter:
-    """Numbers the steps of a grid from the clock's zero, without drift however far it goes."""
-
-    step: float
-    anchor: Any  # any one time on the grid, in an array or index
-    months: int = 0  # per step, if steps are calendar months
-    business_days: bool = False
-
-    @classmethod
-    def of(cls, times: Any, grid: Grid | None = None) -> Self | None:
-        """From distinct times in any order; None if they are irregular and no grid is given."""
-        times = times[np.argsort(since_zero(times))]
-        inferred = grid is None
-        grid = Grid.infer(times) if grid is None else grid
-        if grid is None or not len(times):
-            return None
-        step, dated = grid.step, isinstance(times, pd.DatetimeIndex | pd.PeriodIndex)
-        if inferred and not grid.business_days:
-            since = elapsed(times, times[0])
-            step = since[-1] / np.round(np.diff(since) / step).sum()
-            if step < 1 and _nearly_whole(1 / step, 1e-3):  # as in years with rounded decimals
-                step = 1 / round(1 / step)
-        if dated and step > 0.9 and _nearly_whole(step, 0.05 / step):  # despite clock changes
-            step = float(round(step))
-        months = round(step / _MONTH) if dated and _nearly_whole(step / _MONTH, 0.05) else 0
-        if months and inferred and step < 365 and len(times) > 4:
-            days = np.diff(_dates(times)).astype(np.int64)
-            months = months if (days % days.min()).any() else 0  # not so for every 13th week
-        return cls(float(step), times[:1], months, grid.business_days)
-
-    def count(self, times: Any) -> np.ndarray:
-        """Whole numbers, but for a time that lies well off the grid."""
+    def _position(self, times: Any) -> np.ndarray:
         if self.months:
-            return _months(times) // self.months
-        if self.business_days:
-            return np.busday_count(np.datetime64("1970-01-01"), _dates(times))
-        ticks = elapsed(times, self.anchor[0]) / self.step
-        ticks = np.where(np.abs(ticks - np.round(ticks)) < 0.2, np.round(ticks), ticks)
-        start = since_zero(self.anchor)
-        if self.step < 1 and isinstance(self.anchor, pd.DatetimeIndex):  # hours go on through DST
-            start = since_zero(_instants(self.anchor))
-        return ticks + np.floor(start[0] / self.step + 0.01)
+            return months_since_zero(self.local(times)) / self.months
+        if self.open_slots is not None:
+            return since_zero(self.local(times)) / self.step
+        hourly = self.step < 1 and is_dated(self.anchor)  # hours go on through clock changes
+        start = since_zero(_instants(self.anchor) if hourly else self.anchor)[0]
+        return elapsed(times, self.anchor[0]) / self.step + np.floor(start / self.step + 0.01)
 
-    def __str__(self) -> str:
-        if self.months or self.business_days:
-            return f"{self.months} month(s)" if self.months else "one business day"
-        return f"{self.step:.3g}" + ("" if isinstance(self.anchor, np.ndarray) else " day(s)")
-
-
-def _nearly_whole(value: float, tolerance: float) -> bool:
-    return abs(value - round(value)) <= tolerance * round(value)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "business_days" in state:  # a Grid, which has no anchor, or a StepCounter of format 2
+            state = {"anchor": None, "months": 0} | state
+            if state.pop("business_days"):
+                state["open_slots"] = WORKING_DAYS
+            state["shift"] = 0.0 if state["months"] or "open_slots" in state else 0.5
+            state["zone"] = getattr(state["anchor"], "tz", None)
+        vars(self).update(state)
 
 
-def _months(times: Any) -> np.ndarray:
-    return _local(times).astype("datetime64[M]").astype(np.int64)
+Grid = StepCounter = Calendar  # as stored models name it
 
 
-def whole_steps(intervals: np.ndarray) -> np.ndarray:
-    """Intervals between ticks as whole numbers of steps; 0 where one is off the grid."""
-    rounded = np.round(intervals)
-    on_grid = np.abs(intervals - rounded) <= 0.25 + 0.01 * intervals
-    return np.where(on_grid & (rounded > 0), rounded, 0).astype(np.int64)
+def strays(counts: np.ndarray) -> np.ndarray:
+    """Which of these increasing counts are not on a step of their own."""
+    intervals = np.diff(counts)
+    whole = np.round(intervals)
+    # Only intervals matter to a clock that drifts, such as a logger's.
+    if np.all((whole > 0) & (np.abs(intervals - whole) <= 0.3 + 0.01 * intervals)):
+        return np.zeros(len(counts), dtype=bool)
+    return (counts != np.round(counts)) | np.append(False, intervals == 0)
+
+
+def most_strays(n_times: int) -> int:
+    """With more, the calendar is not that of these times."""
+    return max(n_times // 20, min(n_times // 8, 2))

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sklfo._input.zones import on_local_clock
+
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ]\d{2}.*)?)?")
-_UTC_OFFSET = re.compile(r"[T ]\d{2}.*(Z|[+-]\d{2}(:?\d{2})?)$")
+_UTC_OFFSET = re.compile(r"([T ]\d{2}.*?)\s*(Z|[+-]\d{2}(:?\d{2})?)$")
 _TIME_OF_DAY = re.compile(r"[ T,]+(\d{1,2})(:\d{2}[\d:.]*)\s*([AP]M)?\s*(\S*)$", re.IGNORECASE)
 _NUMBER = re.compile(r"\d+[.,]?\d*")
 _DATE_PART = re.compile(r"\w[\w\s,./-]*")
@@ -146,10 +148,14 @@ def _in_iso(shape: str, numbers: list[int], day_first: bool | None) -> str:
 def _from_iso(texts: pd.Index) -> pd.Index:
     has_offset = bool(_UTC_OFFSET.search(texts.dropna()[0]))
     try:
-        return pd.to_datetime(texts, format="ISO8601", utc=has_offset)
+        dates = pd.to_datetime(texts, format="ISO8601", utc=has_offset)
     except ValueError:
         unread = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").isna()
         rows = np.flatnonzero(unread & texts.notna() & (texts != ""))
         if not len(rows):
             raise
         raise ValueError(f"{texts[rows[0]]!r} at row {rows[0]} is no such date.") from None
+    if not has_offset:
+        return dates
+    local = texts.str.replace(_UTC_OFFSET, r"\1", regex=True)
+    return on_local_clock(dates, pd.to_datetime(local, format="ISO8601"))

@@ -12,6 +12,7 @@ import pandas as pd
 from sklfo._exceptions import LFOWarning
 from sklfo._input.date_text import day_comes_first, has_day_and_month, read_dates
 from sklfo._input.tables import as_numbers, count_rows, is_pandas, is_polars, to_pandas
+from sklfo._input.zones import on_local_clock
 
 _NUMBER = re.compile(r"[+-]?[\d.,]+")
 
@@ -52,7 +53,10 @@ def _parse(index: pd.Index, name: str, strict: bool, day_first: bool | None) -> 
         if isinstance(first, pd.Period):
             return pd.PeriodIndex(index)
         if isinstance(first, datetime.date | np.datetime64):
-            return pd.to_datetime(index, utc=getattr(first, "tzinfo", None) is not None)
+            if getattr(first, "tzinfo", None) is None:
+                return pd.to_datetime(index)
+            local = [pd.Timestamp(time).tz_localize(None) for time in index]
+            return on_local_clock(pd.to_datetime(index, utc=True), pd.DatetimeIndex(local))
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"{name} starts like dates ({first!r}) but could not be read as dates. Convert it with "
@@ -138,13 +142,15 @@ def time_column(
     return None
 
 
-def time_labels(X: Any, y: Any, groups: Any) -> tuple[pd.Index, str] | None:
+def time_labels(
+    X: Any, y: Any, groups: Any, day_first: bool | None = None
+) -> tuple[pd.Index, str] | None:
     """Each row's time label and where it came from: ``groups``, else an index, else None."""
     X_times, y_times = None if X is y else time_index(X, "X"), time_index(y, "y")
     if X_times is not None and y_times is not None:
         _require_same_times(X_times, y_times)
     if groups is not None:
-        return _group_labels(groups, count_rows(X)), "groups"
+        return _group_labels(groups, count_rows(X), day_first), "groups"
     if X_times is not None:
         return X_times, "The index of X"
     return None if y_times is None else (y_times, "The index of y")
@@ -159,8 +165,9 @@ def time_order(X: Any, labels: tuple[pd.Index, str] | None) -> np.ndarray | None
     order = labels[0].argsort(kind="stable")
     column = time_column(X, strict=False)
     for dates in (time_index(X, "X"), column and column[2]):
-        ordered = dates is not None and dates.is_monotonic_increasing
-        if ordered and not dates[order].is_monotonic_increasing:
+        if dates is None or not dates.is_monotonic_increasing:
+            continue
+        if not dates[order].is_monotonic_increasing:
             raise ValueError(
                 "Sorting the rows by groups would put the dates of X out of order. groups must "
                 "hold each row's time, not its series, its month or its weekday: pass the dates."
@@ -206,15 +213,15 @@ def _row_labels(X: Any, day_first: bool | None) -> pd.Index:
             return times
         warnings.warn(
             f"{name} repeats {times[times.duplicated()][0]}, but each row counts as one time step, "
-            "so one date can fall on both sides of a split. Pass that column as groups, or "
-            "pass series= if the rows are several series.",
+            "so one date can fall on both sides of a split. Pass that column as groups, which "
+            "makes one step of the rows of each date, or drop the row if it is there by mistake.",
             LFOWarning,
             stacklevel=2,
         )
     return pd.RangeIndex(count_rows(X))
 
 
-def _group_labels(groups: Any, n_rows: int) -> pd.Index:
+def _group_labels(groups: Any, n_rows: int, day_first: bool | None) -> pd.Index:
     if is_polars(groups) and len(groups.shape) == 1:
         groups = to_pandas(groups.to_frame()).iloc[:, 0]
     if np.shape(groups) != (n_rows,):
@@ -222,7 +229,7 @@ def _group_labels(groups: Any, n_rows: int) -> pd.Index:
             f"groups must hold one time label for each of the {n_rows} rows; "
             f"got shape {np.shape(groups)}."
         )
-    times = as_times(groups, "groups")
+    times = as_times(groups, "groups", day_first=day_first)
     labels = pd.Index(np.asarray(groups)) if times is None else times
     if labels.hasnans:
         raise ValueError(f"groups has no label at row {np.flatnonzero(labels.isna())[0]}.")

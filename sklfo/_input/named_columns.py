@@ -1,11 +1,26 @@
-"""Labels that are given as the name of a column of X, as in a long table."""
+"""Values and labels that are given as the name of a column of X, as in a long table."""
 
 from typing import Any
 
 import pandas as pd
 
 from sklfo._checks import listed
-from sklfo._input.tables import is_pandas, is_polars, to_pandas
+from sklfo._input.tables import collected, is_pandas, is_polars, to_pandas
+
+
+def with_named_target(X: Any, y: Any) -> tuple[Any, Any]:
+    """X and y, where y may name columns of X, which then leave it."""
+    X, y = collected(X), collected(y)
+    names, known = _names(y, X), list(getattr(X, "columns", ()))
+    if not names:
+        return X, y
+    if not set(names) <= set(known):
+        raise ValueError(
+            f"y={y!r} names no column of X, {_which_has(known)}. Give one of its names, or the "
+            "values themselves."
+        )
+    rest = without_named(X, y)
+    return rest if rest is not None and rest.shape[1] else None, X[y]
 
 
 def named_labels(labels: Any, argument: str, X: Any, y: Any) -> Any:
@@ -14,6 +29,9 @@ def named_labels(labels: Any, argument: str, X: Any, y: Any) -> Any:
     if not names:
         return labels
     columns = [_column(name, argument, X, y) for name in names]
+    parts = dict(zip(map(str.lower, names), columns, strict=True))
+    if argument == "groups" and len(names) > 1:
+        return _dates_from(parts)
     return columns[0] if len(columns) == 1 else pd.MultiIndex.from_arrays(columns).to_flat_index()
 
 
@@ -25,6 +43,23 @@ def without_named(X: Any, labels: Any) -> Any:
     if is_polars(X):
         return X.drop(names) if len(names) < X.shape[1] else None
     return X.drop(columns=names)
+
+
+def is_naming(labels: Any, X: Any) -> bool:
+    return bool(_names(labels, X))
+
+
+def _dates_from(parts: dict[str, pd.Index]) -> pd.Index:
+    table = pd.DataFrame(parts)
+    try:
+        if "quarter" in table and "month" not in table:
+            table["month"] = 3 * table.pop("quarter") - 2
+        return pd.Index(pd.to_datetime(table if "day" in table else table.assign(day=1)))
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"The columns {list(parts)} of groups do not make dates. They must be numbers named "
+            "year and quarter, or year, month and perhaps day and hour. Or pass the dates."
+        ) from None
 
 
 def _names(labels: Any, X: Any) -> list[str]:
@@ -43,10 +78,11 @@ def _column(name: str, argument: str, X: Any, y: Any) -> pd.Index:
         if name in index.names:
             return index.get_level_values(name)
         known += [level for level in index.names if level is not None and level not in known]
-    found = (
-        f"which has {listed([repr(one) for one in known], 20)}" if known else "which has no names"
-    )
     raise ValueError(
-        f"{argument}={name!r} names no column or index level of X, {found}. Give one of its names, "
-        "or a label for each row."
+        f"{argument}={name!r} names no column or index level of X, {_which_has(known)}. Give one "
+        "of its names, or a label for each row."
     )
+
+
+def _which_has(names: list[Any]) -> str:
+    return f"which has {listed([repr(name) for name in names], 20) or 'no names'}"

@@ -1,7 +1,6 @@
 """One validated time series, addressed by time step."""
 
 import hashlib
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,23 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._input.labels import (
-    day_order,
-    time_index,
-    time_labels,
-    time_order,
-    time_steps,
-    with_index_settled,
-)
-from sklfo._input.named_columns import named_labels, without_named
-from sklfo._input.row_index import indexed_steps, misalignment, telling_levels
+from sklfo._input.calendar import read_calendar
+from sklfo._input.clock import Calendar, most_strays
+from sklfo._input.coded_dates import misleading_coding
+from sklfo._input.seasonal_pairs import SeasonalPairs, places_by_column, places_by_times
 from sklfo._input.tables import (
-    as_features,
+    first_column,
     is_pandas,
-    reject_infinite_features,
-    require_same_length,
     take_rows,
-    target_values,
 )
 
 
@@ -40,7 +30,28 @@ class TimeSeries:
     years: pd.Index | None = None  # of each row, if the index holds increasing years
     day_first: bool | None = None  # in dates such as 01/02/2024, as the whole table shows
     doubts: tuple[str, ...] = ()  # about the input, which make a result unreliable
-    order: np.ndarray | None = None  # each row's position in the user's table, if they were sorted
+    positions: np.ndarray | None = None  # of the rows in the user's table
+    was_sorted: bool = False
+    notes: tuple[str, ...] = ()  # on how the table was read
+    n_table_rows: int | None = None  # in the user's table, which may hold other series
+
+    @property
+    def order(self) -> np.ndarray | None:
+        """Each row's position in the user's table, if the rows had to be sorted by time."""
+        return self.positions if self.was_sorted else None
+
+    @cached_property
+    def times(self) -> Any:
+        """The steps' labels, if they are dates or numbers that measure time; else None."""
+        if isinstance(self.labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+            return self.labels
+        if isinstance(self.labels, pd.RangeIndex) or self.labels.dtype.kind not in "iuf":
+            return None
+        return None if misleading_coding(self.labels.to_numpy()) else self.labels.to_numpy()
+
+    @cached_property
+    def calendar(self) -> Calendar | None:
+        return None if self.times is None else read_calendar(self.times)
 
     @property
     def n_steps(self) -> int:
@@ -82,6 +93,28 @@ class TimeSeries:
             sums[filled] = np.add.reduceat(row_values, bounds[:-1][filled], axis=0)
         return sums
 
+    def seasonal_pairs(self, period: int) -> SeasonalPairs:
+        """For a series with at most one row in each step."""
+        if period not in self._pairs:
+            steps, rows = np.flatnonzero(np.diff(self.observed_before)), self.observed_rows
+            if self.calendar is not None:
+                places = places_by_times(self.times[steps], self.calendar, period)
+            else:
+                column = first_column(self.X) if self.times is None else None
+                places = places_by_column(None if column is None else column[rows], steps)
+            self._pairs[period] = SeasonalPairs.of(steps, places, self.values[rows], period)
+        return self._pairs[period]
+
+    @cached_property
+    def _pairs(self) -> dict[int, SeasonalPairs]:
+        return {}
+
+    @property
+    def repeated_steps(self) -> np.ndarray:
+        """The few steps with several rows in a series whose steps otherwise have one."""
+        several = np.flatnonzero(np.diff(self.bounds) > 1)
+        return several if len(several) <= most_strays(self.n_steps) else several[:0]
+
     def describe_row(self, row: int) -> str:
         return self.describe_step(int(np.searchsorted(self.bounds, row, side="right")) - 1)
 
@@ -103,9 +136,9 @@ class TimeSeries:
             )
         X, y = take_rows(self.X, kept), take_rows(self.y, kept)
         years = None if self.years is None else self.years[kept]
-        order = None if self.order is None else self.order[kept]
+        places = None if self.positions is None else self.positions[kept]
         values, bounds = self.values[kept], self.observed_before
-        return replace(self, X=X, y=y, values=values, bounds=bounds, years=years, order=order)
+        return replace(self, X=X, y=y, values=values, bounds=bounds, years=years, positions=places)
 
     def digest(self) -> str:
         """Identifies the observed values and their division into steps."""
@@ -114,96 +147,20 @@ class TimeSeries:
         return hashlib.sha256(content).hexdigest()
 
 
-def read_series(X: Any, y: Any, groups: Any = None, series: Any = None) -> dict[Any, TimeSeries]:
-    """Validate the data and split it by ``series``. A single series has the key None."""
-    if y is None:
-        raise ValueError("y is needed: it holds the values to forecast.")
-    values = target_values(y)
-    X = None if X is None else as_features(X)
-    if X is not None:
-        require_same_length(X, values)
-    doubts = misalignment(X=X, y=y, groups=groups, series=series)
-    groups, names = (named_labels(*pair, X, y) for pair in [(groups, "groups"), (series, "series")])
-    X, day_first = without_named(X, series), day_order(X, y)
-    X, y = (with_index_settled(table, day_first) for table in (X, as_target(y, values)))
-    if names is not series and X is not None and not X.shape[1] and time_index(X, "X") is None:
-        X = None
-    reject_infinite_features(X)
-    labels = time_labels(y if X is None else X, y, groups)
-    levels = telling_levels(X, y) if labels is None else []
-
-    def one_series(rows: slice | np.ndarray) -> TimeSeries:
-        order = labels and time_order(
-            take_rows(y if X is None else X, rows), (labels[0][rows], labels[1])
-        )
-        if order is not None:
-            rows = order = np.arange(len(values))[rows][order]
-        own_y = _read_only(take_rows(y, rows))
-        own_X = _read_only(_default_features(own_y) if X is None else take_rows(X, rows))
-        own_labels = None if labels is None else (labels[0][rows], labels[1])
-        bounds, times = time_steps(own_X, own_labels, day_first)
-        times, years, disordered = indexed_steps(times, own_X, [level[rows] for level in levels])
-        has_features = X is not None and X.shape[1] > 0
-        return TimeSeries(
-            own_X,
-            own_y,
-            values[rows],
-            bounds,
-            times,
-            has_features,
-            years,
-            day_first,
-            (*doubts, *disordered),
-            order,
-        )
-
-    if names is None:
-        return {None: one_series(slice(None))}
-    found = {}
-    for name, rows in _rows_by_series(names, len(values)).items():
-        try:
-            found[name] = one_series(rows)
-        except ValueError as error:
-            raise ValueError(f"In series {name!r}: {error}") from None
-    return found
-
-
 def as_target(y: Any, values: np.ndarray) -> Any:
     """``y`` in a plain dtype, still in pandas if it was, and still integer if it can be."""
     original = np.asarray(y)
     plain = original.reshape(values.shape) if original.dtype.kind in "iu" else values
     if not is_pandas(y):
-        return _read_only(plain)
+        return read_only(plain)
     if values.ndim == 2:
         return pd.DataFrame(plain, index=y.index, columns=y.columns)
     return pd.Series(plain, index=y.index, name=y.name if y.ndim == 1 else y.columns[0])
 
 
-def _read_only(table: Any) -> Any:
+def read_only(table: Any) -> Any:
     # Estimators are handed views; one that wrote to them would corrupt every later score.
     if isinstance(table, np.ndarray):
         table = table.view()
         table.flags.writeable = False
     return table
-
-
-def _default_features(y: Any) -> Any:
-    times = time_index(y, "y")
-    if times is None:
-        return np.arange(len(y), dtype=float)[:, None]
-    return pd.DataFrame({"time": times}, index=y.index)
-
-
-def _rows_by_series(series: Any, n_rows: int) -> dict[Hashable, np.ndarray]:
-    if np.shape(series) != (n_rows,):
-        raise ValueError(
-            f"series must hold one label for each of the {n_rows} rows; got shape "
-            f"{np.shape(series)}."
-        )
-    codes, names = pd.factorize(pd.Series(list(series)))
-    if (codes < 0).any():
-        raise ValueError(f"series has no label at row {np.flatnonzero(codes < 0)[0]}.")
-    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    # Without pyarrow, pandas keeps NumPy's strings, which messages would show as np.str_('a').
-    plain = [str(name) if isinstance(name, np.str_) else name for name in names.tolist()]
-    return dict(zip(plain, rows, strict=True))

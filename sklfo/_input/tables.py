@@ -12,6 +12,11 @@ def is_polars(table: Any) -> bool:
     return type(table).__module__.partition(".")[0] == "polars"
 
 
+def collected(table: Any) -> Any:
+    """A polars LazyFrame as a DataFrame, and anything else as it is."""
+    return table.collect() if is_polars(table) and hasattr(table, "collect") else table
+
+
 def is_pandas(table: Any) -> bool:
     return isinstance(table, pd.DataFrame | pd.Series)
 
@@ -79,6 +84,7 @@ def _polars_column(column: Any) -> Any:
 
 def as_features(X: Any) -> Any:
     """``X`` as a 2-D table, of the same kind where possible, with nullable numbers as floats."""
+    X = collected(X)
     if isinstance(X, pd.Series | pd.Index) or (is_polars(X) and len(X.shape) == 1):
         X = X.to_frame()
     if isinstance(X, pd.DataFrame):
@@ -154,3 +160,11 @@ def reject_infinite_features(X: Any) -> None:
     elif is_pandas(X) or is_polars(X):
         for name, column in to_pandas(X).select_dtypes("floating").items():
             reject_infinity(column.to_numpy(), f"Column {name!r} of X")
+
+
+def first_column(X: Any) -> np.ndarray | None:
+    """Column 0, if it holds finite numbers and so may be a clock."""
+    if not (is_pandas(X) or is_polars(X) or isinstance(X, np.ndarray)) or X.shape[1] == 0:
+        return None
+    column = np.asarray(X.iloc[:, 0] if is_pandas(X) else X[:, 0])
+    return column if column.dtype.kind in "if" and np.isfinite(column).all() else None

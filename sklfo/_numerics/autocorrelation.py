@@ -8,11 +8,6 @@ from scipy import fft
 _N_GROUPS = 5
 
 
-def overlap(horizon: int, step: int) -> int:
-    """How many later origins predict some of the same steps as a given one."""
-    return (horizon - 1) // step
-
-
 def standard_error_of_sum(values: np.ndarray, overlap: int = 0) -> float:
     """Standard error of the sum of a stationary series, in which NaN marks a hole.
 

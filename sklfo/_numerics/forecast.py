@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from sklfo._numerics.population import resampled
 
 _ALL_PAIRS_UP_TO = 500  # draws
 _PARTNERS = 48
+_EXTREMES = 3  # draws at each end
+_FAR = 1e150  # errors beyond this would overflow when squared
 
 
 class WeightedForecast:
@@ -55,19 +56,38 @@ class WeightedForecast:
             found[:, value] = errors[value, positions]
         return self.observed + found
 
+    def median(self) -> np.ndarray:
+        return self.quantiles([0.5])[0]
+
+    def without_extremes(self) -> "WeightedForecast":
+        """With the few highest and lowest draws of each value pulled in to the next."""
+        errors, count = self._sorted[0], min(_EXTREMES, len(self.weights) // 200)
+        bounds = errors[:, count, None], errors[:, -1 - count, None]
+        draws = self._errors.clip(*bounds).T + self.observed
+        return WeightedForecast(draws, self.weights, self.observed, self._interval, self._rng)
+
     def rmse(self) -> np.ndarray:
         return np.sqrt(self._errors**2 @ self.weights)
 
-    def squared_error(self) -> np.ndarray:
-        return (self._errors @ self.weights) ** 2
+    def squared_error(self, *, of_median: bool = False) -> np.ndarray:
+        return self.absolute_error(of_median=of_median) ** 2
 
-    def absolute_error(self) -> np.ndarray:
-        return np.abs(self._errors @ self.weights)
+    def absolute_error(self, *, of_median: bool = False) -> np.ndarray:
+        return np.abs(self.median() - self.observed if of_median else self._errors @ self.weights)
 
     def crps(self) -> np.ndarray:
-        errors, weights, middles = self._sorted
-        half_spread = (weights * errors * (2 * middles - 1)).sum(axis=1)
-        return np.abs(self._errors) @ self.weights - half_spread / self._distinct_pairs
+        """The weighted mean, over pairs of distinct draws, of ``(|a| + |b| - |a - b|) / 2``.
+
+        For errors a and b that is the smaller of the two if they have one sign, and else 0. So no
+        term is negative and no lone draw counts for much, however far out. With equal weights this
+        is the "fair" estimator, which has no bias.
+        """
+        errors, weights, _ = self._sorted
+        below, above = _before(weights), _before(weights[:, ::-1])[:, ::-1]
+        n_pairs = (weights * below).sum(axis=1)
+        if not n_pairs.all():  # one draw has all the weight
+            return self.absolute_error()
+        return (weights * np.abs(errors) * np.where(errors < 0, below, above)).sum(axis=1) / n_pairs
 
     def wis(self, levels: Sequence[float]) -> np.ndarray:
         """Twice the mean pinball loss: for a median and central intervals, their weighted score."""
@@ -78,26 +98,30 @@ class WeightedForecast:
         """The CRPS of the whole block as one vector, by Euclidean distance."""
         if len(self._errors) == 1:
             return self.crps()
-        distance = np.linalg.norm(self._errors, axis=0) @ self.weights
-        return np.asarray(distance - self._mean_separation() / 2 / self._distinct_pairs)
-
-    def _mean_separation(self) -> float:
-        errors, weights, n_draws = self._errors, self.weights, len(self.weights)
+        errors, weights = self._errors.clip(-_FAR, _FAR), self.weights
+        lengths, n_draws = np.linalg.norm(errors, axis=0), len(weights)
         if n_draws <= _ALL_PAIRS_UP_TO:
-            return float(weights @ cdist(errors.T, errors.T) @ weights)
-        # A few partners for each draw, taken by weight, add little to the draws' own error. Their
-        # stream is fixed, so that asking for this score changes no other.
-        rng, total = np.random.default_rng(0), 0.0
-        partners = errors.take(rng.permutation(resampled(weights, 0.5)), axis=1)
-        for shift in range(_PARTNERS):
-            apart = errors - np.roll(partners, shift, axis=1)
-            total += np.sqrt(np.einsum("vs,vs->s", apart, apart)) @ weights
-        return total / _PARTNERS
-
-    @property
-    def _distinct_pairs(self) -> float:
-        """Their share. A draw paired with itself says nothing about the spread."""
-        return max(1 - self.weights @ self.weights, 1e-12)
+            shares = np.outer(weights, weights) * ~np.eye(n_draws, dtype=bool)
+            terms = _energy_terms(lengths[:, None], lengths, errors.T @ errors)
+            total, n_pairs = (shares * terms).sum(), shares.sum()
+        else:
+            # A few partners for each draw, taken by weight, add little to the draws' own error.
+            # Their stream is fixed, so that asking for this score changes no other.
+            chosen = np.random.default_rng(0).permutation(resampled(weights, 0.5))
+            chosen = np.append(chosen, chosen[:_PARTNERS])
+            partners, their_lengths, total, n_pairs = (
+                errors[:, chosen].copy(),
+                lengths[chosen],
+                0,
+                0,
+            )
+            for shift in range(_PARTNERS):
+                theirs = slice(shift, shift + n_draws)
+                products = np.einsum("vs,vs->s", errors, partners[:, theirs])
+                shares = weights * (chosen[theirs] != np.arange(n_draws))
+                total += shares @ _energy_terms(lengths, their_lengths[theirs], products)
+                n_pairs += shares.sum()
+        return np.asarray(total / n_pairs if n_pairs else lengths @ weights)
 
     def coverage(self) -> np.ndarray:
         lower, upper = self._bounds
@@ -110,3 +134,16 @@ class WeightedForecast:
         # Ties are split at random, which keeps the PIT of counts uniform.
         tied = (self._errors == 0) @ self.weights
         return (self._errors < 0) @ self.weights + tied * self._rng.random(len(tied))
+
+
+def _before(weights: np.ndarray) -> np.ndarray:
+    """The sum of the weights to the left of each, with no subtraction to lose a small one."""
+    sums = np.zeros_like(weights)
+    np.cumsum(weights[:, :-1], axis=1, out=sums[:, 1:])
+    return sums
+
+
+def _energy_terms(one: np.ndarray, other: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """``(|a| + |b| - |a - b|) / 2`` from the lengths and dot products, without cancellation."""
+    apart = np.sqrt(np.maximum(one**2 + other**2 - 2 * products, 0))
+    return np.maximum(one * other + products, 0) / (one + other + apart + 1e-300)

@@ -1,6 +1,8 @@
 """Ranking models by their results."""
 
+import html
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,8 +11,11 @@ import pandas as pd
 from scipy.special import ndtr
 
 from sklfo._checks import check_choice, listed
-from sklfo._numerics.autocorrelation import correlated_lags, overlap, standard_error_of_sum
+from sklfo._exceptions import LFOWarning
+from sklfo._numerics.autocorrelation import correlated_lags, standard_error_of_sum
 from sklfo._numerics.model_weights import pseudo_bma_plus_weights, stacking_weights
+from sklfo._results.blocks import Predicted
+from sklfo._results.combine import combine
 from sklfo._results.merits import merits_of
 from sklfo._results.result import LFOResult
 from sklfo._results.summary import metric_mean
@@ -24,10 +29,15 @@ class Comparison(pd.DataFrame):
     """A DataFrame that prints all its columns, and shows model names as typed in notebooks."""
 
     def __repr__(self) -> str:
-        return self.to_string(**self._formats())
+        return "\n".join([self.to_string(**self._formats()), *self._footnotes()])
 
     def _repr_html_(self) -> str:
-        return self.to_html(classes=["tex2jax_ignore", "mathjax_ignore"], **self._formats())
+        classes = ["tex2jax_ignore", "mathjax_ignore"]
+        notes = (f'<p class="{" ".join(classes)}">{html.escape(n)}</p>' for n in self._footnotes())
+        return "".join([self.to_html(classes=classes, **self._formats()), *notes])
+
+    def _footnotes(self) -> list[str]:
+        return [_left_out(self.attrs["left_out"])] if self.attrs.get("left_out") else []
 
     def _formats(self) -> dict[str, Any]:
         """Two decimals, or as many as a metric in small units needs."""
@@ -46,6 +56,7 @@ def compare(
     reference: Any = None,
     weights: str = "stacking",
     greater_is_better: bool | None = None,
+    shared_series: bool = False,
 ) -> pd.DataFrame:
     """Rank models that were scored on the same data, origins and horizon.
 
@@ -63,6 +74,9 @@ def compare(
         measures how sure it is that each model is the best one.
     greater_is_better : bool, optional
         The direction of a metric of your own, in place of the one that it was run with.
+    shared_series : bool, default=False
+        Compare on the series that every result has, as after ``on_error="skip"``. The others are
+        warned of, printed under the table and listed in its ``attrs["left_out"]``.
 
     Returns
     -------
@@ -93,6 +107,9 @@ def compare(
     ['AR(2)', 'line']
     """
     check_choice(weights, "weights", ("stacking", "pseudo-bma+"))
+    check_choice(shared_series, "shared_series", (True, False))
+    _require_results(results)
+    results, left_out = _on_shared_series(results) if shared_series else (results, [])
     _require_comparable(results)
     merits = merits_of(results, metric, greater_is_better)
     totals = {name: float(merit.sum()) for name, merit in merits.items()}
@@ -127,7 +144,7 @@ def compare(
         z_scores = np.select([behind == 0, np.isinf(behind)], [0, behind], behind / error)
     table["p_worse"] = np.where(is_other, ndtr(z_scores), np.nan)
 
-    repeats, noise = max(1, base.horizon / base.step), 2 * error
+    repeats, noise = float(np.mean([one.repeats for one in _predicted(base).values()])), 2 * error
     if metric == "elpd":
         table["weight"] = _model_weights(ranked, weights, repeats)
         noise = np.fmax(noise, [2 * math.hypot(result.mcse, base.mcse) for result in ranked])
@@ -136,7 +153,30 @@ def compare(
     table["too_short"] = base.pointwise["elpd"].count() / repeats < _SHORT_SAMPLE
     table["n_fits"] = [result.n_fits for result in ranked]
     table["reliable"] = [result.reliable for result in ranked]
-    return Comparison(table)
+    comparison = Comparison(table)
+    if left_out:
+        comparison.attrs["left_out"] = left_out
+        warnings.warn(_left_out(left_out), LFOWarning, stacklevel=2)
+    return comparison
+
+
+def _on_shared_series(results: Mapping[Any, LFOResult]) -> tuple[dict[Any, LFOResult], list[Any]]:
+    names = dict.fromkeys(name for result in results.values() for name in result._parts)
+    shared = [name for name in names if all(name in result._parts for result in results.values())]
+    if not shared:
+        raise ValueError("The results share no series. Run the models on the same table.")
+    names |= dict.fromkeys(name for result in results.values() for name in result.skipped)
+    kept = {key: combine({n: result._parts[n] for n in shared}) for key, result in results.items()}
+    return kept, [name for name in names if name not in set(shared)]
+
+
+def _left_out(names: list[Any]) -> str:
+    shown = listed([repr(name) for name in names])
+    return f"{len(names)} series were left out, because not every model scored them: {shown}."
+
+
+def _predicted(result: LFOResult) -> dict[Any, Predicted]:
+    return {name: Predicted.of(part.pointwise, part) for name, part in result._parts.items()}
 
 
 def _model_weights(ranked: list[LFOResult], kind: str, repeats: float) -> np.ndarray:
@@ -146,7 +186,8 @@ def _model_weights(ranked: list[LFOResult], kind: str, repeats: float) -> np.nda
     if kind == "stacking":
         return stacking_weights(pointwise)
     differences = (pointwise - pointwise[:, :1])[:, np.isfinite([r.elpd for r in ranked])]
-    lags = max(correlated_lags(one, overlap(best.horizon, best.step)) for one in differences.T)
+    overlap = max(one.lags for one in _predicted(best).values())
+    lags = max(correlated_lags(one, overlap) for one in differences.T)
     block_length = max(1, min(2 * lags + 1, len(scored) // 4))
     return pseudo_bma_plus_weights(pointwise / repeats, block_length)
 
@@ -163,11 +204,11 @@ def _error_of_sum(values: pd.Series, layout: LFOResult) -> float:
     parts = [values]
     if layout.by_series is not None:
         parts = [part for _, part in values.groupby(values.index.codes[0])]
-    lags = overlap(layout.horizon, layout.step)
+    lags = max(one.lags for one in _predicted(layout).values())
     return math.hypot(*(standard_error_of_sum(part.to_numpy(), lags) for part in parts))
 
 
-def _require_comparable(results: Mapping[Any, LFOResult]) -> None:
+def _require_results(results: Mapping[Any, LFOResult]) -> None:
     if not isinstance(results, Mapping) or not results:
         raise ValueError("compare needs a dict of results by name, such as {'AR(2)': result, ...}.")
     for name, result in results.items():
@@ -175,6 +216,9 @@ def _require_comparable(results: Mapping[Any, LFOResult]) -> None:
             raise TypeError(
                 f"{name!r} is a {type(result).__name__}, not a result of cross_validate_lfo."
             )
+
+
+def _require_comparable(results: Mapping[Any, LFOResult]) -> None:
     (first_name, first), *others = results.items()
     for name, result in others:
         mismatch = find_mismatch(first, result)
@@ -186,10 +230,6 @@ def _require_comparable(results: Mapping[Any, LFOResult]) -> None:
 
 def find_mismatch(first: LFOResult, second: LFOResult) -> str | None:
     """Why two results cannot be set side by side, or None if they can."""
-    for setting in ("horizon", "gap"):
-        values = getattr(first, setting), getattr(second, setting)
-        if values[0] != values[1]:
-            return f"{setting}s ({values[0]} and {values[1]}). Use one cv for all models"
     lone = [
         f"{name!r}{' (skipped)' if name in other.skipped else ''}"
         for one, other in [(first, second), (second, first)]
@@ -198,8 +238,13 @@ def find_mismatch(first: LFOResult, second: LFOResult) -> str | None:
     ]
     if lone:
         return (
-            f"series: only one of them has {listed(lone)}. Run both on the series that they share"
+            f"series: only one of them has {listed(lone)}. Pass shared_series=True to "
+            "compare, which leaves those out"
         )
+    for setting in ("horizon", "gap"):
+        values = getattr(first, setting), getattr(second, setting)
+        if values[0] != values[1]:
+            return f"{setting}s ({values[0]} and {values[1]}). Use one cv for all models"
     if first._data_digest != second._data_digest:
         return (
             "data: y or its time steps differ. To compare a model of a transformed y, wrap it in "
@@ -207,4 +252,7 @@ def find_mismatch(first: LFOResult, second: LFOResult) -> str | None:
         )
     if set(first.pointwise.index) != set(second.pointwise.index):
         return "origins. Use one cv for all models"
+    blocks = _predicted(second)
+    if not all(np.array_equal(one, blocks[name]) for name, one in _predicted(first).items()):
+        return "horizons or gaps at some origins. Use one cv for all models"
     return None

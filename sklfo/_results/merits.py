@@ -28,17 +28,45 @@ def merits_of(
                 f"{name!r} has no metric named {metric!r}, only {listed(list(result.totals))}. "
                 "Name one of those, or run cross_validate_lfo again with it in metrics=."
             )
-    if setting := _SETTINGS.get(metric):
+    if setting := _SETTINGS.get(metric.removesuffix("_of_median")):
         values = {getattr(result, setting) for result in results.values()} - {None}
         if len(values) > 1:
             raise ValueError(
                 f"The results' {metric} cannot be compared: they differ in {setting} "
                 f"({listed(sorted(values))}). Use one for all models."
             )
+    _require_one_scale(results, metric)
     if metric in ("coverage", "pit") and greater_is_better is None:
         return {name: _closeness(result, metric) for name, result in results.items()}
     sign = _sign(results, metric, greater_is_better)
     return {name: sign * result.pointwise[metric] for name, result in results.items()}
+
+
+def _require_one_scale(results: Mapping[Any, LFOResult], metric: str) -> None:
+    (first_name, first), *others = results.items()
+    for name, result in others:
+        for series, part in first._parts.items():
+            pair = [part, result._parts[series]]
+            if any(one._scales is None for one in pair):
+                scales = [_implied_scales(one, metric) for one in pair]
+            else:
+                scales = [(one._scales or {}).get(metric) for one in pair]
+            one, other = scales
+            if one is not None and other is not None and (np.abs(one - other) > 1e-4 * one).any():
+                raise ValueError(
+                    f"The {metric} of {first_name!r} and {name!r} are on different scales, so they "
+                    "cannot be ranked: each is divided by the naive error on its own training "
+                    "rows, and those differ (max_train_size). Compare them on 'absolute_error' or "
+                    "'crps'."
+                )
+
+
+def _implied_scales(result: LFOResult, metric: str) -> np.ndarray | None:
+    """Results up to format 2 did not keep their scales, but their forecasts show them."""
+    if metric not in ("mase", "rmsse") or (table := result.forecasts) is None:
+        return None
+    errors = (table["mean"] - table["observed"]).abs()
+    return (errors.where(errors > 1e-9 * table["observed"].abs()) / table[metric]).to_numpy()
 
 
 def _sign(results: Mapping[Any, LFOResult], metric: str, greater_is_better: bool | None) -> int:

@@ -3,13 +3,14 @@
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sklfo._numerics.psis import reliable_k
-from sklfo._results import export, summary
+from sklfo._results import export, grouping, summary
 from sklfo._results.storage import pack, unpack
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT_1_SIGNS = dict.fromkeys(["elpd_simulated", "elpd_marginal"], 1) | dict.fromkeys(
     ["rmse", "squared_error", "absolute_error", "crps", "interval_width"], -1
 )
@@ -36,6 +37,8 @@ class LFOResult:
         (at a refit, the k that caused it), ``ess``, ``refit``, one column per metric and, under
         moment matching, ``moment_matched``. ``tempered`` marks a block so surprising that the draws
         were moved to it in parts. An origin with nothing observed to predict has NaN.
+        If the horizon or the gap is a duration, ``horizon_steps`` and ``gap_steps`` say how many
+        steps it held.
     totals : dict
         Each metric's sum over origins, ``"elpd"`` included.
     fit_origins : list
@@ -45,14 +48,15 @@ class LFOResult:
     warnings : list of str
         Everything that the run warned of.
     notes : list of str
-        What the estimator says of how its model was read. These are no cause for doubt.
+        How the table, its calendar and the model were read. These are no cause for doubt.
     skipped : dict
         Under ``on_error="skip"``, the series that were left out, each with the reason.
     leadwise : DataFrame or None
         The metrics other than ``elpd``, indexed by origin and lead.
     forecasts : DataFrame or None
         One row per forecast value: ``origin``, ``lead``, ``time``, ``observed``, ``mean``, the
-        quantiles (``q0.05`` and so on) and the metrics. Needs a metric of predictive draws.
+        quantiles (``q0.05`` and so on), the metrics, and ``row``, its position in your table.
+        Needs a metric of predictive draws, or ``"elpd_row"``.
     parameters : DataFrame or None
         Under ``track_parameters=True``, by origin and parameter: the posterior ``mean``, ``sd``
         and quantiles, given the steps before the origin.
@@ -61,7 +65,8 @@ class LFOResult:
     audit : DataFrame or None
         By origin: the ``approximate`` and ``exact`` ELPD, their ``difference`` and its ``mcse``.
     method, horizon, gap, step, k_threshold
-        The settings of the run.
+        The settings of the run, in steps. Where they vary, the longest horizon and gap, and the
+        median step.
     interval, quantiles, seasonal_period
         The settings of its metrics. None in a result that was stored without them.
     n_draws : int
@@ -96,6 +101,8 @@ class LFOResult:
     _rests_on_few_draws: bool = False
     _data_digest: str = ""
     _spoiled: bool = False
+    _scales: dict[str, np.ndarray] | None = None  # of the scaled metrics, origin by origin
+    _n_rows: int | None = None  # in the user's table
 
     @property
     def n_fits(self) -> int:
@@ -121,6 +128,28 @@ class LFOResult:
     def by_lead(self) -> pd.DataFrame | None:
         """Each metric's mean over origins, indexed by lead."""
         return None if self.leadwise is None else self.leadwise.groupby(level="lead").mean()
+
+    @property
+    def _parts(self) -> dict[Any, "LFOResult"]:
+        return {None: self} if self.by_series is None else self.by_series
+
+    def scores_by(self, labels: Any) -> pd.DataFrame:
+        """The scores of the rows, grouped by any label, such as the store or the weekday.
+
+        Parameters
+        ----------
+        labels : array-like of shape (n_rows,), DataFrame or str
+            A label for each row of the table that was scored, in that table's own order; several
+            columns of labels; or the name of a column of ``forecasts``.
+
+        Returns
+        -------
+        DataFrame
+            By label: ``n_forecasts``, the sum of ``elpd_row`` and the mean of each other metric.
+            ``elpd_row`` scores each row alone, and ``elpd`` the rows of a block together, so the
+            two totals differ by how much those rows tell about one another.
+        """
+        return grouping.scores_by(self.forecasts, list(self.totals), labels, self._n_rows)
 
     def to_xarray(self) -> Any:
         """The pointwise values as an ``xarray.Dataset``, with the totals as attributes."""

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import pandas as pd
 
 from sklfo._checks import listed
+from sklfo._numerics.psis import reliable_k
 from sklfo._results.export import Exportable
 
 _MAX_SKIPPED = 5
@@ -83,11 +84,37 @@ def _title(result: Printable) -> str:
     if result.method == "loo":
         return "Leave-one-out cross-validation (PSIS)"
     method = "exact" if result.method == "exact" else f"{result.method} PSIS"
-    gap = f", gap {result.gap}" if result.gap else ""
-    return f"Leave-future-out cross-validation ({method}, horizon {result.horizon}{gap})"
+    gap = f", gap {_size(result, 'gap')}" if result.gap else ""
+    return f"Leave-future-out cross-validation ({method}, horizon {_size(result, 'horizon')}{gap})"
+
+
+def _size(result: Printable, name: str) -> str:
+    most = getattr(result, name)
+    least = result.pointwise[f"{name}_steps"].min() if f"{name}_steps" in result.pointwise else most
+    return str(most) if least == most else f"{least} to {most}"
+
+
+def _verdict(result: Printable) -> str:
+    """Whether to trust the scores, and what to do if not."""
+    limit = reliable_k(result.n_draws)
+    if result.reliable:
+        return "yes: no check found a reason to doubt these scores"
+    if result.warnings:
+        which = "the warning below says" if len(result.warnings) == 1 else "the warnings below say"
+        return f"NO: do not choose a model by these scores until you have done what {which}"
+    if result.worst_k > limit:
+        return (
+            "NO: some fits were reused too far from their own rows. Run again with "
+            f"k_threshold={math.floor(100 * limit) / 100}"
+        )
+    if result.method == "backward":
+        return "NO: the backward method scores too high here. Run again with method='combined'"
+    return "NO: run again with method='exact'"
 
 
 def _rows(result: Printable) -> Iterator[tuple[str, str]]:
+    yield "reliable", _verdict(result)
+    yield from (("warning", message) for message in result.warnings)
     yield "ELPD", f"{result.elpd:.2f}"
     yield "SE", f"{result.se:.2f}"
     if result._rests_on_few_draws:
@@ -104,13 +131,10 @@ def _rows(result: Printable) -> Iterator[tuple[str, str]]:
         largest = result.audit["difference"].abs().max()
         yield "audit", f"{len(result.audit)} exact fits, largest difference {largest:.3f}"
     if result.method == "backward" and result.n_fits > 1:
-        yield "note", "backward PSIS runs high; method='combined' does not"
+        yield "note", "The backward method's scores run high. Those of method='combined' do not."
     if result.method == "forward" and result.n_fits >= _MANY_FITS * len(result.by_series or [0]):
-        yield "note", "method='combined' gives a sharper total, and is quicker on slow models"
+        yield "note", "method='combined' gives a more precise total, and is quicker on slow models."
     yield from (("note", note) for note in result.notes)
-    if not result.reliable:
-        yield "reliable", "no"
-    yield from (("warning", message) for message in result.warnings)
 
 
 def _metric(result: Printable, name: str) -> str:
@@ -124,7 +148,7 @@ def _metric(result: Printable, name: str) -> str:
     text = f"{mean:,.0f}" if 1e3 <= abs(mean) < 1e12 else f"{mean:.4g}"
     if name == "interval_width" and interval:
         return f"{text} per {unit} ({interval} interval)"
-    if name in ("elpd_simulated", "elpd_marginal"):
+    if name in ("elpd_simulated", "elpd_marginal", "elpd_row"):
         return f"{result.totals[name]:.2f} in total, {text} per {unit}"
     return f"{text} per {unit}"
 
@@ -158,6 +182,6 @@ def _sweep(result: Printable) -> Iterator[tuple[str, str]]:
 def _origin_names(table: pd.DataFrame, gap: int) -> dict[int, str]:
     """Each origin by the time that it predicts first, or by its number if there is no clock."""
     times = pd.Index(table["time"])
-    if times.dtype.kind in "iu" and (times == table.index + gap).all():
+    if times.dtype.kind in "iu" and (times == table.index + table.get("gap_steps", gap)).all():
         times = table.index
     return dict(zip(table.index, times.astype(str), strict=True))

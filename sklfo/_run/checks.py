@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from sklfo._estimator.capabilities import MOVES
 from sklfo._estimator.outputs import require_room
 from sklfo._estimator.stability import (
@@ -95,7 +93,7 @@ def check_against_data(estimator: Any, series: TimeSeries, plan: Plan) -> None:
         raise ValueError(
             "y is missing at every step that would be predicted. Lower min_train_size."
         )
-    starts = 0 * origins if plan.window is None else np.maximum(origins - plan.window, 0)
+    starts = [plan.window_start(origin) for origin in origins] if plan.window else 0 * origins
     empty = origins[(counts[origins] == counts[starts]) & (origins[0] > 0)]
     if len(empty):
         raise ValueError(
@@ -104,6 +102,11 @@ def check_against_data(estimator: Any, series: TimeSeries, plan: Plan) -> None:
         )
     require_transformable_targets(estimator, series)
     require_scales(series, plan)
+    if plan.metrics.has("elpd_row") and series.values.ndim > 1:
+        raise ValueError(
+            "The metric 'elpd_row' needs one value of y in each row. Stack the columns of y in "
+            "rows, and pass their times as groups=."
+        )
     sampled = origins[[0, len(origins) // 2, -1]]
     spans = [series.rows(plan.window_start(origin), origin) for origin in sampled]
     if plan.track_parameters:

@@ -1,21 +1,23 @@
 """One estimator on one data set: checked first, then run. The driver and the search share it."""
 
-from collections.abc import Callable, Collection, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from sklfo._checks import check_choice, check_integer, check_threshold, listed
-from sklfo._estimator.features import series_for
+from sklfo._estimator.features import series_for, with_one_calendar
 from sklfo._estimator.seeding import chosen_seed, series_seed, with_pinned_transformers
 from sklfo._estimator.whole_series import with_series_in_view
 from sklfo._estimator.wrappers import require_protocol
+from sklfo._input.blocks import Blocks
+from sklfo._input.reading import Data, read_series, require_any
 from sklfo._input.series import TimeSeries
+from sklfo._results.combine import combine
 from sklfo._results.result import LFOResult
-from sklfo._run.assemble import assemble, combine, with_problem
+from sklfo._run.assemble import assemble, with_problem
 from sklfo._run.audit import audited
 from sklfo._run.checks import check_against_data, check_capabilities, check_given_posterior
 from sklfo._runtime.cache import Cache, cached
@@ -33,13 +35,13 @@ T = TypeVar("T")
 class Layout(Protocol):
     """What a run needs of its splitter."""
 
-    horizon: int
+    horizon: Any
     block_size: int | None
-    step: int
-    gap: int
-    max_train_size: int | None
+    step: Any
+    gap: Any
+    max_train_size: Any
 
-    def origins(self, n_steps: int, times: pd.Index | None = None) -> np.ndarray: ...
+    def _blocks(self, times: pd.Index) -> Blocks: ...
 
 
 @dataclass(frozen=True)
@@ -66,18 +68,24 @@ class Settings:
         as_seed(self.random_state)
 
     def plan(self, series: TimeSeries) -> Plan:
-        cv = self.cv
+        blocks, window = self.cv._blocks(series.labels), self.cv.max_train_size
+        if blocks.has_spans and window is not None:
+            window = int((blocks.origins - blocks.starts).max())
         return Plan(
-            cv.origins(series.n_steps, series.labels),
-            cv.horizon,
-            cv.gap,
-            cv.max_train_size,
+            blocks.origins,
+            int((blocks.stops - blocks.firsts).max()),
+            int((blocks.firsts - blocks.origins).max()),
+            window,
             self.method,
             self.k_threshold,
             self.metrics,
             self.moment_match,
             self.track_parameters,
+            spans=blocks if blocks.has_spans else None,
         )
+
+    def read(self, X: Any, y: Any, groups: Any, series: Any) -> Data:
+        return read_series(X, y, groups, series, skip=self.on_error == "skip")
 
     def skips(self, name: Any) -> bool:
         """Whether to go on without this series if it fails."""
@@ -94,14 +102,12 @@ class Prepared:
         return sum(len(fitter.plan.origins) for fitter in self.fitters.values())
 
 
-def plans(
-    data: dict[Any, TimeSeries], settings: Settings
-) -> tuple[dict[Any, Plan], dict[Any, str]]:
+def plans(data: Data, settings: Settings) -> tuple[dict[Any, Plan], dict[Any, str]]:
     """Each series' plan, and why others were skipped."""
-    return _for_each(data, settings, lambda name: settings.plan(data[name]), {})
+    return _for_each(data, settings, lambda name: settings.plan(data[name]), data.skipped)
 
 
-def prepare(estimator: Any, data: dict[Any, TimeSeries], settings: Settings) -> Prepared:
+def prepare(estimator: Any, data: Data, settings: Settings) -> Prepared:
     """Every check that needs no fit, for every series."""
     require_protocol(estimator)
     if settings.posterior is not None:
@@ -120,7 +126,8 @@ def prepare(estimator: Any, data: dict[Any, TimeSeries], settings: Settings) -> 
         series = series_for(estimator, data[name], start, plan.reach)
         check_against_data(estimator, series, plan)
         first = series.rows(start, plan.origins[0])
-        informed = with_series_in_view(estimator, series, first)
+        informed, series = with_one_calendar(estimator, series, start, plan.origins[0], plan.reach)
+        informed = with_series_in_view(informed, series, first)
         check_capabilities(informed, plan)
         made = Fitter(informed, series, plan, series_seed(seed, name), settings.memory)
         return made if settings.posterior is None else made.given(settings.posterior)
@@ -151,7 +158,7 @@ def evaluate(
 
 def total(parts: dict[Any, LFOResult], skipped: dict[Any, str]) -> LFOResult:
     """The result of all scored series, which names the others."""
-    _require_any(parts, skipped)
+    require_any(parts, skipped)
     result = combine(parts)
     if not skipped:
         return result
@@ -183,14 +190,8 @@ def _for_each(
             if not settings.skips(name):
                 raise in_series(error, name) from error.__cause__
             skipped[name] = str(error)
-    _require_any(done, skipped)
+    require_any(done, skipped)
     return done, skipped
-
-
-def _require_any(left: Collection[Any], skipped: dict[Any, str]) -> None:
-    if not left:
-        name, reason = next(iter(skipped.items()))
-        raise ValueError(f"All {len(skipped)} series were skipped. In series {name!r}: {reason}")
 
 
 def _outcomes(

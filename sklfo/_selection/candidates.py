@@ -8,7 +8,7 @@ from sklearn.exceptions import FitFailedWarning
 
 from sklfo._checks import listed
 from sklfo._exceptions import LFOWarning
-from sklfo._input.series import TimeSeries
+from sklfo._input.reading import Data
 from sklfo._results.result import LFOResult
 from sklfo._run.evaluation import Settings, evaluate, prepare, total
 from sklfo._runtime.progress import Progress
@@ -36,9 +36,7 @@ def on_common_series(grid: list[dict[str, Any]], outcomes: list[Outcome]) -> lis
     return [one._replace(result=restricted(one.result)) for one in outcomes]
 
 
-def try_candidate(
-    candidate: Any, data: dict[Any, TimeSeries], settings: Settings, strict: bool
-) -> Outcome:
+def try_candidate(candidate: Any, data: Data, settings: Settings, strict: bool) -> Outcome:
     start = time.perf_counter()
     try:
         result = evaluate(prepare(candidate, data, settings), settings, 1, Progress())

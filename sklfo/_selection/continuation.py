@@ -12,7 +12,9 @@ from sklfo._estimator.history import History, require_new_rows, steps_to_test_ro
 from sklfo._estimator.wrappers import final_estimator
 from sklfo._exceptions import LFOWarning
 from sklfo._input.labels import NEEDS_LATER_ROWS, with_index_settled
-from sklfo._input.series import TimeSeries, read_series
+from sklfo._input.named_columns import is_naming
+from sklfo._input.reading import Data, read_series
+from sklfo._input.series import TimeSeries
 from sklfo._input.tables import copy_table, stack_rows
 from sklfo._run.diagnostics import UNSEEN_GAPS
 
@@ -21,19 +23,19 @@ from sklfo._run.diagnostics import UNSEEN_GAPS
 class Training:
     X: Any  # None if the user gave none
     y: Any
-    groups: str | pd.Index | None
+    groups: str | list[str] | pd.Index | None
     n_steps: int
     day_first: bool | None
 
     @classmethod
     def of(cls, X: Any, groups: Any, series: TimeSeries) -> "Training":
-        if groups is not None and not isinstance(groups, str):
+        if groups is not None and not is_naming(groups, X):
             groups = _labels_by_row(series)
         X = None if X is None else copy_table(series.X)
         return cls(X, series.y.copy(), groups, series.n_steps, series.day_first)
 
-    def followed_by(self, X: Any, y: Any, groups: Any, fitted: Any) -> TimeSeries:
-        named = isinstance(self.groups, str)
+    def followed_by(self, X: Any, y: Any, groups: Any, fitted: Any) -> Data:
+        named = isinstance(self.groups, str | list)
         groups = self.groups if named else groups
         for name, before, now in [("X", self.X, X), ("groups", self.groups, groups)]:
             if (before is None) != (now is None):
@@ -48,7 +50,7 @@ class Training:
         self._require_continuation(later, fitted)
         if isinstance(self.groups, pd.Index):
             groups = self.groups.append(_labels_by_row(later))
-        return read_series(X, stack_rows(self.y, later.y), groups)[None]
+        return read_series(X, stack_rows(self.y, later.y), groups)
 
     def _require_continuation(self, later: TimeSeries, fitted: Any) -> None:
         tables = self.X, later.X

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from sklfo._exceptions import LFOWarning
-from sklfo._input.series import read_series
 from sklfo._results.result import LFOResult
 from sklfo._run.evaluation import Settings, evaluate, prepare
 from sklfo._runtime.cache import as_memory
@@ -46,15 +45,16 @@ def cross_validate_lfo(
         Has ``fit``, ``sample_posterior`` and ``log_likelihood``, or is a pipeline or
         ``TransformedTargetRegressor`` around such an estimator. It is cloned, never changed.
     X : array-like of shape (n_rows, n_features), or None
-        In time order. None stands for the time index of ``y``, or else row numbers. The
-        built-in models read an index of years.
-    y : array-like of shape (n_rows,) or (n_rows, n_targets)
-        NaN marks a missing value, whose step keeps its place and is not scored.
+        In time order, unless ``groups`` is given. None stands for the time index of ``y``,
+        or else row numbers. The built-in models read an index of years.
+    y : str, or array-like of shape (n_rows,) or (n_rows, n_targets)
+        The values, or the name of their column, which then leaves X. NaN marks a missing value,
+        whose step keeps its place and is not scored.
     cv : LeaveFutureOut, default=LeaveFutureOut(20)
         The origins and horizon. Its ``block_size`` is ignored.
     groups : str or array-like of shape (n_rows,), optional
         Each row's time label, or the name of the column or index level that holds it. Rows that
-        share one are scored jointly, as one step.
+        share one are scored jointly, as one step, by one model. They may come in any order.
     series : str, list of str or array-like of shape (n_rows,), optional
         Labels of independent series, or the name of their columns, which then leave X. Each series
         gets its own fits, and their scores are summed.
@@ -68,8 +68,10 @@ def cross_validate_lfo(
     metrics : str, callable, or a list or dict of them, default=()
         Computed besides ``elpd``: ``"rmse"``, ``"squared_error"``, ``"absolute_error"``,
         ``"crps"``, ``"coverage"``, ``"interval_width"``, ``"pit"``, ``"elpd_marginal"``,
-        ``"elpd_simulated"``, ``"mase"``, ``"rmsse"``, ``"wis"``, ``"energy"``, or a function
-        ``(observed, draws, weights)``.
+        ``"elpd_simulated"``, ``"mase"``, ``"rmsse"``, ``"wis"``, ``"energy"``, ``"elpd_row"``,
+        or a function ``(observed, draws, weights)``. ``"absolute_error"``, ``"squared_error"``,
+        ``"mase"`` and ``"rmsse"`` are errors of the predictive mean; append ``"_of_median"`` for
+        those of the median.
     moment_match : bool, default=False
         Try moving the draws towards the new posterior before refitting.
     n_jobs : int, optional
@@ -134,7 +136,7 @@ def cross_validate_lfo(
             f"posterior= is a fit on all rows, which method={method!r} does not use. Pass "
             "method='combined' with it."
         )
-    prepared = prepare(estimator, read_series(X, y, groups, series), settings)
+    prepared = prepare(estimator, settings.read(X, y, groups, series), settings)
     with Progress(prepared.n_origins, progress) as bar:
         result = evaluate(prepared, settings, n_jobs, bar)
     for message in result.warnings:

@@ -1,6 +1,5 @@
 """PSIS leave-one-out on the rows that leave-future-out scores."""
 
-import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -11,7 +10,6 @@ from scipy.special import logsumexp
 from sklfo._checks import listed
 from sklfo._estimator.wrappers import capabilities_of
 from sklfo._exceptions import LFOWarning
-from sklfo._input.series import read_series
 from sklfo._numerics.autocorrelation import variance_from_influence
 from sklfo._numerics.psis import psis
 from sklfo._results.result import LFOResult
@@ -75,7 +73,7 @@ def cross_validate_loo(
         cv, "exact", k_threshold, Metrics({}), False, 0, random_state, None, on_error=on_error
     )
     settings = replace(settings, posterior=posterior)
-    prepared = prepare(estimator, read_series(X, y, groups, series), settings)
+    prepared = prepare(estimator, settings.read(X, y, groups, series), settings)
     fitters, parts, skipped = prepared.fitters, {}, dict(prepared.skipped)
     capabilities_of(estimator).require("Leave-one-out", "train_log_likelihood")
     for fitter in fitters.values():
@@ -93,7 +91,7 @@ def cross_validate_loo(
     return result
 
 
-def _attempt(fitter: Fitter, step: int, may_skip: bool) -> LFOResult | str:
+def _attempt(fitter: Fitter, step: Any, may_skip: bool) -> LFOResult | str:
     """The result, or else why there is none."""
     try:
         return with_doubts(_leave_one_out(fitter, step), fitter.series)
@@ -103,14 +101,15 @@ def _attempt(fitter: Fitter, step: int, may_skip: bool) -> LFOResult | str:
         return str(error)
 
 
-def _leave_one_out(fitter: Fitter, step: int) -> LFOResult:
+def _leave_one_out(fitter: Fitter, step: Any) -> LFOResult:
     series, plan = fitter.series, replace(fitter.plan, method="loo")
     posterior, record = fitter.fit(series.n_steps, series.n_steps)
     record.n_draws = posterior.count_draws()
     found, influence = Sweep([record]), np.zeros(record.n_draws)
-    n_batches = math.ceil(len(plan.origins) / max(1, _STEPS_PER_BATCH // step))
-    for steps in np.array_split(plan.origins, n_batches):
-        log_likelihood = posterior.steps(int(steps[0]), int(steps[-1]) + 1)[::step]
+    for steps in np.split(
+        plan.origins, np.flatnonzero(np.diff(plan.origins // _STEPS_PER_BATCH)) + 1
+    ):
+        log_likelihood = posterior.steps(int(steps[0]), int(steps[-1]) + 1)[steps - steps[0]]
         with recorded_warnings():  # too few draws are reported once, with the result
             log_weights, pareto_k, ess = psis(-log_likelihood, r_eff=posterior.r_eff)
         if posterior.has_side_terms:

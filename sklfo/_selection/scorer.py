@@ -25,9 +25,11 @@ from sklfo._estimator.whole_series import with_block_in_view
 from sklfo._estimator.wrappers import Unwrapped, accepts_missing, capabilities_of, require_protocol
 from sklfo._exceptions import LFOWarning
 from sklfo._input.labels import NEEDS_LATER_ROWS, time_labels, time_steps, with_index_settled
-from sklfo._input.series import TimeSeries, read_series
+from sklfo._input.reading import read_series
+from sklfo._input.series import TimeSeries
 from sklfo._run.checks import check_against_data, check_capabilities
 from sklfo._run.diagnostics import UNSEEN_GAPS, diagnose
+from sklfo._run.metric_doubts import metric_doubts
 from sklfo._runtime.seeds import fresh_seed
 from sklfo._selection.fit_params import require_plain_fit
 from sklfo._sweep.fits.fitter import Fit, Fitter
@@ -238,6 +240,8 @@ class PSISLFOScorer:
         plan = replace(fitter.plan, k_threshold=self.k_threshold)
         for problem in diagnose(found, fitter.series, plan):
             _warn(problem.message)
+        for doubt in metric_doubts(found.metrics(), fitter.series, plan):
+            _warn(doubt)
         worst = np.nanmax(found.scores().pareto_k[1:], initial=-np.inf)
         if fitter.plan.k_threshold > self.k_threshold and worst > self.k_threshold:
             _warn(
@@ -257,9 +261,9 @@ class MatchedScorer(PSISLFOScorer):
         *,
         first_size: int | None,
         block_size: int | None,
-        step: int,
-        gap: int,
-        max_train_size: int | None,
+        step: Any,
+        gap: Any,
+        max_train_size: Any,
         **options: Any,
     ) -> None:
         super().__init__(**options)

@@ -18,8 +18,9 @@ from sklfo._checks import check_choice
 from sklfo._estimator.features import series_for
 from sklfo._estimator.seeding import clone_for_origin, with_pinned_transformers
 from sklfo._exceptions import LFOWarning
-from sklfo._input.series import TimeSeries, read_series
-from sklfo._input.tables import copy_table
+from sklfo._input.named_columns import with_named_target, without_named
+from sklfo._input.series import TimeSeries
+from sklfo._input.tables import collected, copy_table
 from sklfo._run.evaluation import Settings, evaluate, plans, prepare
 from sklfo._runtime.cache import as_memory
 from sklfo._runtime.parallel import run_tasks
@@ -103,6 +104,7 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
     track_parameters = False
     on_error = "raise"
     _training: Training | None = None
+    _target: str | None = None
 
     def __init__(
         self,
@@ -150,7 +152,9 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
             raise ValueError(
                 "Independent series have no single best_estimator_ to fit: set refit=False."
             )
-        data = read_series(X, y, groups, series)
+        self._target = y if isinstance(y, str) else None
+        X, y = with_named_target(X, y)
+        data = settings.read(X, y, groups, series)
         n_origins = sum(len(plan.origins) for plan in plans(data, settings)[0].values())
         grid = list(ParameterGrid(self.param_grid))
         if not grid:
@@ -186,7 +190,7 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
     def predict(self, X: Any, **params: Any) -> Any:
         """Predict with the best estimator."""
         check_is_fitted(self, "best_estimator_")
-        return self.best_estimator_.predict(X, **params)
+        return self.best_estimator_.predict(without_named(collected(X), self._target), **params)
 
     def score(self, X: Any, y: Any, *, groups: Any = None) -> float:
         """The best candidate's summed score on rows that follow the training rows.
@@ -200,10 +204,10 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
             cv.block_size = None
             scorer = cv.make_scorer(k_threshold=self.k_threshold, metric=self.metric)
             return scorer(self.best_estimator_, X, y, groups)
-        series = self._training.followed_by(X, y, groups, self.best_estimator_)
-        cv.min_train_size = self._training.n_steps
+        data = self._training.followed_by(*with_named_target(X, y), groups, self.best_estimator_)
+        cv.min_train_size, cv.cutoffs = self._training.n_steps, None
         settings = replace(self._settings(), cv=cv, audit=0, track_parameters=False)
-        prepared = prepare(self.best_estimator_, {None: series}, settings)
+        prepared = prepare(self.best_estimator_, data, settings)
         result = evaluate(prepared, settings, self.n_jobs, Progress())
         for message in result.warnings:
             warnings.warn(message, LFOWarning, stacklevel=2)

@@ -1,9 +1,9 @@
 """The leave-future-out splitter."""
 
+import math
 import sys
 import warnings
 from collections.abc import Iterator
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,42 +13,47 @@ from sklearn.model_selection import BaseCrossValidator
 
 from sklfo._checks import check_integer
 from sklfo._exceptions import LFOWarning
-from sklfo._input.cutoff import first_origin, read_cutoff
-from sklfo._input.labels import time_labels, time_order, time_steps
-from sklfo._input.named_columns import named_labels
-from sklfo._input.row_index import indexed_steps, misalignment, telling_levels
-from sklfo._input.tables import require_same_length
+from sklfo._input.blocks import Blocks, Sizes, lay_out
+from sklfo._input.durations import is_count, read_origins, read_size
+from sklfo._input.labels import time_labels
+from sklfo._input.reading import read_steps
 from sklfo._selection.scorer import MatchedScorer, PSISLFOScorer
+
+_DEFAULT_SIZE = 20
 
 
 class LeaveFutureOut(BaseCrossValidator):
     """Train on the past, test on the future, step forward.
 
     An *origin* is the number of time steps known when a forecast is made. Origin ``i`` trains on
-    steps ``[0, i)`` and predicts ``[i + gap, i + gap + horizon)``. All sizes count time steps:
-    rows that share a time label are one step. Labels are ``groups``, else a datetime or period
-    index, else row order.
+    steps ``[0, i)`` and predicts ``[i + gap, i + gap + horizon)``. Rows that share a time label are
+    one step. Labels are ``groups``, else a datetime or period index, else row order.
+
+    A size is a number of steps or, if the steps are dated, a duration: text such as ``"90 days"``
+    or ``"2 years"``, a timedelta or a pandas offset. A duration is a span of the local calendar,
+    and holds whatever steps fall in it.
 
     Parameters
     ----------
-    min_train_size : int, date or duration, default=20
+    min_train_size : int, duration or date, default=20
         The first origin. With 0 the first step is predicted from the prior, and the ELPD at
         horizon 1 is the log marginal likelihood. A date (text, a ``Timestamp`` or a ``Period``)
-        makes the first step on or after it the first to be predicted, in every series. A duration
-        (a timedelta, a ``DateOffset`` or text such as ``"90 days"``) is the span of the first
-        training steps. Both need dated steps.
-    horizon : int, default=1
-        Steps predicted at each origin.
+        makes the first step on or after it the first to be predicted, in every series.
+    horizon : int or duration, default=1
+        How much is predicted at each origin.
     block_size : int or None, default=1
         Origins in each split; None puts them all in one. A split trains up to its first origin
         and tests on every row that its origins predict. :class:`PSISLFOScorer` saves fits only
         within a split. :func:`cross_validate_lfo` ignores this.
-    step : int, default=1
-        Distance between origins.
-    gap : int, default=0
-        Steps left unseen between the training steps and the predicted ones.
-    max_train_size : int or None, default=None
-        Train on at most this many of the latest steps.
+    step : int or duration, default=1
+        Distance between origins. Of cutoffs that have no row between them, the last is used.
+    gap : int or duration, default=0
+        How much is left unseen between the training steps and the predicted ones.
+    max_train_size : int, duration or None, default=None
+        Train on at most this much of the latest steps.
+    origins : list of dates or of int, optional
+        In place of ``min_train_size`` and ``step``: the first step that each origin predicts, by
+        its date or its position. The list is kept as the attribute ``cutoffs``.
 
     Examples
     --------
@@ -57,19 +62,26 @@ class LeaveFutureOut(BaseCrossValidator):
     ...     print(train, test)
     [0 1 2] [3 4]
     [0 1 2 3] [4 5]
+    >>> import pandas as pd
+    >>> days = pd.DataFrame(index=pd.date_range("2024-01-01", "2024-04-15"))
+    >>> cv = LeaveFutureOut(origins=["2024-02-01", "2024-03-01"], horizon="1 month")
+    >>> [len(test) for _, test in cv.split(days)]
+    [29, 31]
     """
 
     __metadata_request__split: ClassVar[dict[str, bool]] = {"groups": True}
+    cutoffs: Any = None  # splitters that were pickled before it existed lack it
 
     def __init__(
         self,
-        min_train_size: Any = 20,
+        min_train_size: Any = _DEFAULT_SIZE,
         *,
-        horizon: int = 1,
+        horizon: Any = 1,
         block_size: int | None = 1,
-        step: int = 1,
-        gap: int = 0,
-        max_train_size: int | None = None,
+        step: Any = 1,
+        gap: Any = 0,
+        max_train_size: Any = None,
+        origins: Any = None,
     ) -> None:
         self.min_train_size = min_train_size
         self.horizon = horizon
@@ -77,22 +89,18 @@ class LeaveFutureOut(BaseCrossValidator):
         self.step = step
         self.gap = gap
         self.max_train_size = max_train_size
-        self._check_parameters()
+        self.cutoffs = list(origins) if isinstance(origins, Iterator) else origins
+        self._sizes()
+
+    def __repr__(self) -> str:
+        shown = self._typed()._asdict() | {"block_size": self.block_size}
+        for name in ["origins"] if self.cutoffs is None else ["min_train_size", "step"]:
+            del shown[name]
+        return f"{type(self).__name__}({', '.join(f'{n}={shown[n]!r}' for n in sorted(shown))})"
 
     def origins(self, n_steps: int, times: pd.Index | None = None) -> np.ndarray:
         """The origins of a series with ``n_steps`` time steps, whose labels are ``times``."""
-        self._check_parameters()
-        first = self.min_train_size
-        if not _is_count(first):
-            first = first_origin(first, times, self.gap)
-        needed = first + self.gap + self.horizon
-        if n_steps < needed:
-            raise ValueError(
-                f"The series is too short: it has {n_steps} time steps, but min_train_size="
-                f"{self.min_train_size}, gap={self.gap} and horizon={self.horizon} need at least "
-                f"{needed}. Lower them, or give more data."
-            )
-        return np.arange(first, n_steps - self.horizon - self.gap + 1, self.step)
+        return lay_out(self._sizes(), n_steps, times, self._typed()).origins
 
     def split(
         self, X: Any, y: Any = None, groups: Any = None
@@ -108,22 +116,24 @@ class LeaveFutureOut(BaseCrossValidator):
             numbers are yielded oldest first.
         """
         _refuse_resampling_caller()
-        bounds, times, doubts, order = _read_steps(X, y, groups)
+        bounds, times, doubts, order = read_steps(X, y, groups)
         blocks = self._blocks(times)
         for doubt in doubts:
             warnings.warn(doubt, LFOWarning, stacklevel=2)
         if groups is not None and (X is not None or y is not None) and len(times) < bounds[-1]:
             self._warn_if_scorer_misses_steps(X, y, bounds)
-        for origins in blocks:
-            first = 0 if self.max_train_size is None else max(0, origins[0] - self.max_train_size)
-            starts = origins + self.gap
-            stops = np.minimum(starts + self.horizon, np.append(starts[1:], len(bounds)))
-            test = [np.arange(a, b) for a, b in zip(bounds[starts], bounds[stops], strict=True)]
-            yield order[bounds[first] : bounds[origins[0]]].copy(), order[np.concatenate(test)]
+        size = self.block_size or len(blocks.origins)
+        for at in range(0, len(blocks.origins), size):
+            firsts = blocks.firsts[at : at + size]
+            stops = np.minimum(blocks.stops[at : at + size], np.append(firsts[1:], len(bounds)))
+            test = [order[a:b] for a, b in zip(bounds[firsts], bounds[stops], strict=True)]
+            train = order[bounds[blocks.starts[at]] : bounds[blocks.origins[at]]]
+            yield train.copy(), np.concatenate(test)
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """The number of splits that :meth:`split` yields for the same arguments."""
-        return len(self._blocks(_read_steps(X, y, groups)[1]))
+        n_origins = len(self._blocks(read_steps(X, y, groups)[1]).origins)
+        return math.ceil(n_origins / (self.block_size or n_origins))
 
     def make_scorer(
         self,
@@ -141,24 +151,30 @@ class LeaveFutureOut(BaseCrossValidator):
         ValueError
             If a split would hide from the scorer rows that its later origins train on.
         """
-        self._check_parameters()
-        if self.block_size != 1 and (self.gap > 0 or self.step > self.horizon):
+        sizes = self._sizes()
+        if self.block_size != 1 and (sizes.origins or sizes.has_spans or not is_count(sizes.step)):
+            raise ValueError(
+                f"With durations or a list of origins and block_size={self.block_size}, a scorer "
+                "cannot tell which test rows each origin predicts. Use block_size=1, or "
+                "cross_validate_lfo."
+            )
+        if self.block_size != 1 and (sizes.gap > 0 or self.step > self.horizon):
             cause = f"gap={self.gap}" if self.gap else f"step={self.step} beyond the horizon"
             raise ValueError(
                 f"With {cause} and block_size={self.block_size}, later origins of a split train on "
                 "rows that no scorer is shown. Use block_size=1, or cross_validate_lfo."
             )
         return MatchedScorer(
-            horizon=self.horizon,
+            horizon=self.horizon if is_count(self.horizon) else 1,
             k_threshold=k_threshold,
             metric=metric,
             interval=interval,
             moment_match=moment_match,
             seasonal_period=seasonal_period,
-            first_size=self.min_train_size if _is_count(self.min_train_size) else None,
+            first_size=self.min_train_size if is_count(self.min_train_size) else None,
             block_size=self.block_size,
             step=self.step,
-            gap=self.gap,
+            gap=sizes.gap and self.gap,
             max_train_size=self.max_train_size,
         )
 
@@ -166,7 +182,7 @@ class LeaveFutureOut(BaseCrossValidator):
         # One step ahead from all earlier rows, a step's rows add up to the same ELPD one by one.
         slides = self.max_train_size is not None
         routed = sklearn.get_config()["enable_metadata_routing"]
-        if routed or self.block_size == 1 or not (self.horizon > 1 or slides):
+        if routed or self.block_size == 1 or not (self.horizon != 1 or slides):
             return
         indexed = time_labels(y if X is None else X, y, None)
         if indexed is not None and np.array_equal(
@@ -184,41 +200,35 @@ class LeaveFutureOut(BaseCrossValidator):
             stacklevel=3,
         )
 
-    def _blocks(self, times: pd.Index) -> list[np.ndarray]:
-        origins = self.origins(len(times), times)
-        size = self.block_size or len(origins)
-        return [origins[start : start + size] for start in range(0, len(origins), size)]
+    def _blocks(self, times: pd.Index) -> Blocks:
+        sizes = self._sizes()
+        if type(self).origins is not LeaveFutureOut.origins and is_count(sizes.gap):  # a subclass
+            sizes = sizes._replace(origins=list(self.origins(len(times), times) + sizes.gap))
+        return lay_out(sizes, len(times), times, self._typed())
 
-    def _check_parameters(self) -> None:
-        if _is_count(self.min_train_size):
-            check_integer(self.min_train_size, "min_train_size", 0)
-        else:
-            read_cutoff(self.min_train_size)
-        for name, minimum in [("horizon", 1), ("step", 1), ("gap", 0)]:
-            check_integer(getattr(self, name), name, minimum)
-        for name in ("block_size", "max_train_size"):
-            if getattr(self, name) is not None:
-                check_integer(getattr(self, name), name, 1)
+    def _typed(self) -> Sizes:
+        sizes = self.min_train_size, self.horizon, self.step, self.gap, self.max_train_size
+        return Sizes(*sizes, self.cutoffs)
 
-
-def _is_count(size: Any) -> bool:
-    return isinstance(size, Real) and not isinstance(size, np.timedelta64)
-
-
-def _read_steps(X: Any, y: Any, groups: Any) -> tuple[np.ndarray, pd.Index, list[str], np.ndarray]:
-    """Each step's first row and label, any doubts, and the rows' positions by time."""
-    rows = next((table for table in (X, y, groups) if table is not None), None)
-    if rows is None:
-        raise ValueError("The splits depend on the length of the series: pass X.")
-    if y is not None:
-        require_same_length(rows, y)
-    doubts = misalignment(X=X, y=y, groups=groups)
-    labels = time_labels(rows, y, named_labels(groups, "groups", X, y))
-    if (order := time_order(rows, labels)) is not None and labels:
-        labels = labels[0][order], labels[1]
-    bounds, times = time_steps(rows, labels)
-    times, _, disordered = indexed_steps(times, rows, telling_levels(X, y))
-    return bounds, times, doubts + disordered, np.arange(bounds[-1]) if order is None else order
+    def _sizes(self) -> Sizes:
+        """The arguments, checked and read."""
+        if self.block_size is not None:
+            check_integer(self.block_size, "block_size", 1)
+        window = self.max_train_size
+        sizes = Sizes(
+            read_size(self.min_train_size, "min_train_size", 0, dates=True),
+            read_size(self.horizon, "horizon", 1),
+            read_size(self.step, "step", 1),
+            read_size(self.gap, "gap", 0),
+            None if window is None else read_size(window, "max_train_size", 1),
+            None if self.cutoffs is None else read_origins(self.cutoffs),
+        )
+        if sizes.origins and (sizes.min_train_size, sizes.step) != (_DEFAULT_SIZE, 1):
+            raise ValueError(
+                "origins lists every cutoff, so min_train_size and step would have no effect. "
+                "Leave them out."
+            )
+        return sizes
 
 
 def _refuse_resampling_caller() -> None:

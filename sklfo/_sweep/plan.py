@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sklfo._input.blocks import Blocks
 from sklfo._input.series import TimeSeries
 from sklfo._sweep.metrics.choice import Metrics
 
@@ -28,13 +29,32 @@ class Plan:
     moment_match: bool = False
     track_parameters: bool = False
     asked: "Plan | None" = None  # if this one scores single steps, whose sums are that one's blocks
+    # Calendar spans give each origin its own sizes. horizon, gap and window are then the longest.
+    spans: Blocks | None = None
 
     def window_start(self, origin: int) -> int:
+        """Between two origins, a calendar window stays where the earlier one left it."""
+        if self.spans is not None:
+            return int(self.spans.starts[self._place(origin)])
         return 0 if self.window is None else max(0, origin - self.window)
 
     def block(self, origin: Any) -> tuple[Any, Any]:
         """The first step that an origin predicts, and the one after the last."""
+        if self.spans is not None:
+            place = self._place(origin)
+            return self.spans.firsts[place], self.spans.stops[place]
         return origin + self.gap, origin + self.gap + self.horizon
+
+    def leads(self, origin: int) -> np.ndarray:
+        """How many steps ahead each step of the origin's block is."""
+        first, stop = self.block(origin)
+        if self.spans is None or self.spans.numbers is None or self.spans.zeros is None:
+            return np.arange(first, stop) - origin + 1
+        return self.spans.numbers[first:stop] - self.spans.zeros[self._place(origin)]
+
+    def _place(self, origin: Any) -> Any:
+        assert self.spans is not None
+        return np.maximum(self.spans.origins.searchsorted(origin, "right") - 1, 0)
 
     def has_origin(self, steps: np.ndarray) -> np.ndarray:
         return self.origins.take(np.searchsorted(self.origins, steps), mode="clip") == steps
@@ -46,7 +66,8 @@ class Plan:
 
     def by_step(self, stop: int) -> "Plan":
         """The plan that scores every step up to ``stop`` on its own."""
-        return replace(self, origins=np.arange(self.origins[0], stop), horizon=1, asked=self)
+        steps = np.arange(self.origins[0], stop)
+        return replace(self, origins=steps, horizon=1, spans=None, asked=self)
 
     def counts(self, origins: Any) -> np.ndarray:
         """How many times the score at each of these origins enters the total."""
@@ -97,4 +118,5 @@ class Plan:
 
     @property
     def hides_steps(self) -> bool:
-        return self.gap > 0 or (self.horizon > 1 and "elpd_marginal" in self.metrics.functions)
+        marginal = self.metrics.has("elpd_marginal") or self.metrics.has("elpd_row")
+        return self.gap > 0 or (self.horizon > 1 and marginal)

@@ -2,19 +2,26 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sklfo._checks import check_integer
-from sklfo._input.clock import Grid, whole_steps
+from sklfo._input.calendar_notes import step_name
+from sklfo._input.clock import Calendar
 from sklfo._numerics.autoregression import predict_errors, simulate_errors
 from sklfo.models._linear.collapsed import CollapsedRegression
 from sklfo.models._linear.ensemble import EnsembleModel
 from sklfo.models._priors import Normal, PositivePrior, StudentT, check_prior
-from sklfo.models._table.columns import Clock, clock_name
+from sklfo.models._table.columns import Clock, clock_name, split_columns
 from sklfo.models._table.rows import Rows
-from sklfo.models._table.spacing import explicit_grid, repeated_time, require_one_row_per_time
+from sklfo.models._table.spacing import (
+    given_calendar,
+    repeated_time,
+    require_one_row_per_time,
+    require_steps,
+)
 
 MAX_ORDER = 100
 _DEFAULT_AR_PRIOR = Normal(0, 0.5)
@@ -34,10 +41,10 @@ class BayesianAR(EnsembleModel):
         Number of lags, at most 100.
     degree : int, default=0
         Of the polynomial.
-    time_step : "auto", "row", "B", number or timedelta, default="auto"
-        What one lag spans. ``"auto"`` is the spacing of the training times (business days
-        included) if they lie on a grid, and else one row. ``"row"`` counts rows whatever their
-        times, ``"B"`` counts business days, and a number is in the clock's unit, or days.
+    time_step : "auto", "row", number, duration or pandas offset, default="auto"
+        What one lag spans. ``"auto"`` is one step of the times' calendar if they are regular, and
+        else one row. ``"row"`` counts rows whatever their times, ``"B"`` counts business days,
+        and a number is in the clock's unit, or days.
     ar_prior : Normal, default=Normal(0, 0.5)
         On the autoregressive coefficients.
     seasonality, seasonal_prior
@@ -93,6 +100,15 @@ class BayesianAR(EnsembleModel):
         self.target_ess = target_ess
         self.max_steps = max_steps
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        grid = state.get("_grid")
+        if grid is not None and grid.anchor is None:  # up to format 2, ticks counted from the axis
+            times = split_columns(self.X_train_, self._clock, self._day_first)[0]
+            self._grid = replace(grid, anchor=times[:1]) if len(times) else None
+            if self._grid is not None:
+                self._history = self._history._replace(ticks=self._grid.count(times))
+
     @property
     def serially_dependent(self) -> bool:
         """Whether a row's density depends on earlier rows."""
@@ -143,13 +159,12 @@ class BayesianAR(EnsembleModel):
         self._grid = None
         if self.order and times is not None and len(times) > 1:
             self._ordered = bool(np.all(np.diff(self._position(times, 0)) > 0))
-        if self.order and self._ordered and self.time_step == "auto":
-            self._grid = Grid.infer(times)
-        elif self.order:
-            self._grid = self._given_grid(times)
+        if self.order and self.time_step != "row" and (self._ordered or self.time_step != "auto"):
+            self._grid = self._calendar(times)
         self.detects_gaps_ = self._grid is not None
         if self.order and self._ordered and len(times) > 1:
-            kind = "business days" if self._grid and self._grid.business_days else "equal intervals"
+            dated = self._grid and not isinstance(times, np.ndarray)
+            kind = step_name(self._grid) if self._grid and dated else "equal intervals"
             self.model_form_ = f"a time_step of {kind if self._grid else 'one row'}"
 
     def _check_clock(self, X: Any, clock: Clock, times: Any) -> None:
@@ -157,41 +172,42 @@ class BayesianAR(EnsembleModel):
         if self.order and times is not None:
             require_one_row_per_time(times, clock_name(X, clock), guessed=self._guesses_clock)
 
-    def _given_grid(self, times: Any) -> Grid | None:
+    def _calendar(self, times: Any) -> Calendar | None:
         if self.time_step in ("auto", "row"):
-            return None
+            return super()._calendar(times)
         if times is None:
             raise ValueError(f"time_step={self.time_step!r} needs a clock; time_col is None.")
-        return explicit_grid(self.time_step, dated=not isinstance(times, np.ndarray))
+        return self._series_calendar or given_calendar(self.time_step, times)
 
     def _rows(self, times: Any, regressors: np.ndarray, values: np.ndarray) -> Rows:
         rows = super()._rows(times, regressors, values)
-        if self._grid is None or self._axis is None:
+        if self._grid is None or not len(times):
             return rows
-        return rows._replace(ticks=self._grid.ticks(times, self._axis.start))
+        if not len(self._grid.anchor):  # there were no training rows
+            self._grid = replace(self._grid, anchor=times[:1])
+        return rows._replace(ticks=self._grid.count(times))
 
     def _numbered(self, rows: Rows, previous: Rows | None, times: Any) -> Rows:
-        joined = previous is not None and len(previous.y) > 0
-        last_tick, last_step = (
-            (previous.ticks[-1:], previous.steps[-1])
-            if previous and joined
-            else (rows.ticks[:1] - 1, -1)
-        )
-        intervals = np.diff(rows.ticks, prepend=last_tick)
-        if self.order and self._ordered and (intervals == 0).any():
-            repeated = times[np.argmax(intervals == 0)]
-            raise repeated_time(repeated, "The clock")
+        if previous is not None and not len(previous.y):
+            previous = None
+        last = rows.take(slice(0, 0)) if previous is None else previous.take(slice(-1, None))
+        if self.order and self._ordered:
+            repeats = np.diff(np.append(last.position, rows.position)) == 0
+            if repeats.any():
+                raise repeated_time(times[1 - len(last.y) + repeats.argmax()], "The clock")
+        if not len(rows.y):
+            return rows
+        intervals = np.diff(rows.ticks, prepend=last.ticks if len(last.y) else rows.ticks[0] - 1)
         if self._grid is None:
-            if joined and len(intervals):
+            if previous is not None:
                 self._warn_of_long_jump(intervals[0])
             return super()._numbered(rows, previous, times)
-        skips = whole_steps(intervals)
-        if not skips.all():
-            raise ValueError(
-                f"The time {times[np.argmin(skips)]} is not a whole number of steps after the row "
-                "before it. Give the spacing as time_step, or count rows with time_step='row'."
-            )
-        return rows._replace(steps=last_step + np.cumsum(skips))
+        skips, guessed = np.maximum(np.round(intervals), 1), self.time_step == "auto"
+        if (skips != intervals).any() and not (guessed and self._grid is self._series_calendar):
+            counts = rows.ticks if previous is None else np.append(previous.ticks, rows.ticks)
+            require_steps(counts, times, allow_strays=guessed)
+        first = last.steps[0] if len(last.y) else -1
+        return rows._replace(steps=first + np.cumsum(skips).astype(np.int64))
 
     def _warn_of_long_jump(self, interval: float) -> None:
         usual = np.diff(self._history.ticks[-1000:])
@@ -289,7 +305,10 @@ class BayesianAR(EnsembleModel):
             return len(history.y) + np.arange(len(rows.y))
         if self._grid is not None:
             nearest = np.maximum(np.searchsorted(history.ticks, rows.ticks, side="right") - 1, 0)
-            steps = history.steps[nearest] + np.round(rows.ticks - history.ticks[nearest])
+            ahead = rows.ticks - history.ticks[nearest]
+            steps = history.steps[nearest] + np.where(
+                ahead > 0.3, np.round(ahead).clip(1), np.round(ahead)
+            )
             return np.maximum(steps, 0).astype(int)
         future = np.unique(rows.ticks[rows.ticks > history.ticks[-1]])
         return np.searchsorted(np.append(history.ticks, future), rows.ticks)

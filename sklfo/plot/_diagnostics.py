@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sklfo._input.labels import time_labels, time_steps
+from sklfo._input.reading import read_steps
 from sklfo._results.result import LFOResult
 from sklfo.plot._axes import (
     axes_or_new,
@@ -77,14 +77,14 @@ def plot_folds(
     cv: Any, X: Any, y: Any = None, groups: Any = None, *, ax: "Axes | None" = None
 ) -> "Axes":
     """The training and test steps of each split, for any scikit-learn splitter."""
-    bounds, labels = time_steps(X, time_labels(X, y, groups))
+    bounds, labels, _, order = read_steps(X, y, groups)
     ax = axes_or_new(ax)
     time = np.asarray(ax.convert_xunits(time_values(ax, labels)), dtype=float)
     half = np.diff(time) / 2 if len(time) > 1 else np.array([0.5])
     edges = np.r_[time[0] - half[0], time[:-1] + half[: len(time) - 1], time[-1] + half[-1]]
     for number, split in enumerate(cv.split(X, y, groups)):
         for rows, label, color in zip(split, ("train", "test"), ("C0", "C1"), strict=True):
-            used = np.isin(bounds[:-1], rows)
+            used = np.isin(order[bounds[:-1]], rows)
             runs = edges[np.flatnonzero(np.diff(np.r_[False, used, False]))].reshape(-1, 2)
             spans = [(start, stop - start) for start, stop in runs]
             ax.broken_barh(

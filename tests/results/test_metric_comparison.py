@@ -10,7 +10,7 @@ from estimators import FullNormalMean
 from oracles import noise
 from scipy import stats
 
-from sklfo import LeaveFutureOut, LFOResult, compare, cross_validate_lfo
+from sklfo import LeaveFutureOut, LFOResult, LFOWarning, compare, cross_validate_lfo
 
 Y = pd.Series(noise(70), pd.date_range("2020-01-01", periods=70, freq="MS"))
 
@@ -67,12 +67,16 @@ def test_refusals(results):
         compare(results | {"seasonal": run(seasonal_period=12)}, metric="mase")
 
 
-def test_results_over_different_series_are_refused_by_name():
+def test_results_over_different_series_are_refused_or_cut_to_those_shared():
     options = {"cv": LeaveFutureOut(20), "metrics": (), "series": np.tile(["a", "b"], 35)}
     both = run(**options)
     one = replace(both, by_series={"a": both.by_series["a"]}, skipped={"b": "The fit <failed>."})
     with pytest.raises(ValueError, match=r"different series: only one of them has 'b' \(skipped\)"):
         compare({"both": both, "one": one})
+    with pytest.warns(LFOWarning, match="1 series were left out.*'b'"):
+        table = compare({"both": both, "one": one}, shared_series=True)
+    assert table["elpd"].tolist() == [both.by_series["a"].elpd] * 2
+    assert table.attrs["left_out"] == ["b"] and "left out" in repr(table)
     assert "b: The fit <failed>." in repr(one) and "&lt;failed&gt;" in one._repr_html_()
 
 

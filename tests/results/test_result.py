@@ -4,6 +4,7 @@ import inspect
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pytest
 from estimators import FullNormalMean, Lagged, lag_densities, mean_densities
 from oracles import noise
 
-from sklfo import LeaveFutureOut, compare, cross_validate_lfo, cross_validate_loo
+from sklfo import LeaveFutureOut, LFOWarning, compare, cross_validate_lfo, cross_validate_loo
 from sklfo.adapters import NumPyroEstimator, PyMCEstimator
 from sklfo.datasets import make_series
 from sklfo.plot import plot_pareto_k
@@ -40,6 +41,16 @@ def test_prints_and_pickles(result):
         "tempered",
         "crps",
     ]
+
+
+def test_the_first_line_says_whether_to_trust_it(result):
+    assert str(result).splitlines()[1].split()[:2] == ["reliable", "yes:"]
+    with pytest.warns(LFOWarning):
+        few = cross_validate_lfo(FullNormalMean(20), None, Y)
+    verdict, warning = str(few).splitlines()[1:3]
+    assert "NO: " in verdict and "warning" in verdict and "Use 1,000 draws" in warning
+    lax = replace(result, pointwise=result.pointwise.assign(pareto_k=0.9))
+    assert "Run again with k_threshold=0.7<" in lax._repr_html_()
 
 
 @pytest.mark.parametrize(

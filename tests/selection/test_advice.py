@@ -109,10 +109,11 @@ CASES = [
         {"X": pd.get_dummies(pd.Series(["a", "b"] * 18))},
     ),
     case(
-        "sort_index.*series=",
+        "sort_index.*groups=",
         driver,
         {"X": None, "y": pd.Series(Y, DAYS[np.arange(N) % 18]), "cv": Splitter(12)},
         {"y": pd.Series(Y, DAYS[np.arange(N) % 18]).sort_index()},
+        {"groups": DAYS[np.arange(N) % 18]},
         {"series": np.arange(N) // 18},
     ),
     case(
@@ -126,7 +127,6 @@ CASES = [
         driver,
         {"X": pd.DataFrame({"d": DAYS[PAIRS]}), "cv": Splitter(12)},
         {"groups": "d"},
-        {"series": np.arange(N) % 2},
     ),
     case(
         "X.align",
@@ -173,6 +173,7 @@ CASES = [
         "Stack the series in rows",
         driver,
         {"X": None, "y": Y.reshape(-1, 2), "cv": Splitter(12)},
+        {"y": Y, "groups": PAIRS},
         {"y": Y, "series": np.arange(N) % 2},
     ),
     case(
@@ -212,13 +213,8 @@ CASES = [
     case(
         "Set that choice explicitly",
         driver,
-        {
-            "model": ar(),
-            "X": pd.bdate_range("2021-03-01", periods=N),
-            "cv": Splitter(5, step=20),
-            "method": "exact",
-        },
-        {"model": ar(time_step="B")},
+        {"model": ar(), "X": np.r_[:21, 20 + np.cumsum(1 + abs(Z[21:]))], **EXACT},
+        {"model": ar(time_step="row")},
     ),
     case(
         "Drop or merge.*series=",
@@ -385,10 +381,11 @@ CASES = [
         {"metrics": "absolute_error"},
     ),
     case(
-        "one row per time step.*series=",
+        "one row per time step.*'absolute_error'.*columns of y",
         driver,
         {"metrics": "mase", "groups": PAIRS, "cv": Splitter(12)},
-        {"series": np.arange(N) % 2},
+        {"metrics": "absolute_error"},
+        {"model": FullNormalMean(), "X": None, "y": Y.reshape(-1, 2), "groups": None},
     ),
     # scikit-learn's tools.
     case(

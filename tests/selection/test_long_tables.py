@@ -1,6 +1,7 @@
 """Columns by name, series that are skipped, and a first origin by date."""
 
 import datetime
+import io
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from oracles import noise
 from sklearn.model_selection import cross_val_score
 
 from sklfo import LeaveFutureOut, LFOSearchCV, LFOWarning, cross_validate_lfo, cross_validate_loo
-from sklfo._input.series import read_series
+from sklfo._input.reading import read_series
 from sklfo.models import ConjugateRegression
 
 DAYS = pd.date_range("2021-01-01", periods=40)
@@ -109,6 +110,70 @@ def test_series_that_cannot_be_scored_are_skipped(run, n_jobs):
     assert result.elpd == run(Fragile(), X[good], y[good], series="store").elpd
     with pytest.raises(ValueError, match="All 3 series were skipped"):
         run(Fragile(), X[~good], y[~good], series="store", on_error="skip")
+
+
+@pytest.mark.parametrize("place", ["column", "index", "groups"])
+@pytest.mark.parametrize(
+    ("name", "value", "reason"),
+    [
+        ("day", None, "no time at row 5"),
+        ("day", "2021-02-31", "no such date"),
+        ("day", "2021-03-01", "not in time order"),
+        ("y", np.inf, "infinity"),
+        ("y", "n/a", "holds text"),
+        ("price", -np.inf, "'price' of X holds infinity"),
+    ],
+)
+def test_a_fault_in_the_table_skips_only_its_series(place, name, value, reason):
+    X, y = stores(a=slice(None), bad=slice(None), c=slice(None))
+    table = X.assign(
+        day=X["day"].astype(str).astype(object), price=noise(120, 1), y=y.astype(object)
+    )
+    options = {"series": "store", "groups": "day" if place == "groups" else None}
+    table.loc[16, name] = value
+    table = table.set_index("day") if place == "index" else table
+    expected = cross_validate_lfo(LINE, table.query("store != 'bad'"), "y", **options)
+    if (place, reason) == ("groups", "not in time order"):  # groups may come in any order
+        assert not cross_validate_lfo(LINE, table, "y", on_error="skip", **options).skipped
+        return
+    with pytest.raises(ValueError):
+        cross_validate_lfo(LINE, table, "y", **options)
+    with pytest.warns(LFOWarning, match="1 of 3 series were skipped"):
+        result = cross_validate_lfo(LINE, table, "y", on_error="skip", **options)
+    assert reason in result.skipped["bad"] and result.elpd == pytest.approx(expected.elpd)
+
+
+@pytest.mark.parametrize("kind", ["pandas", "index", "polars", "lazy"])
+def test_y_by_name_and_empty_rows_at_the_end(kind):
+    X, y = stores(a=slice(None), b=slice(5, None))
+    text = X.assign(sales=y).to_csv(index=False) + ",,\n,,\n"
+    table = pd.read_csv(io.StringIO(text), index_col="day" if kind == "index" else None)
+    if kind in ("polars", "lazy"):
+        table = pytest.importorskip("polars").read_csv(io.StringIO(text))
+        table = table.lazy() if kind == "lazy" else table
+    result = cross_validate_lfo(LINE, table, "sales", series="store")
+    X = X.set_index("day") if kind == "index" else X
+    expected = cross_validate_lfo(LINE, X, y.to_numpy(), series="store")
+    assert result.elpd == pytest.approx(expected.elpd)
+    assert "last 2 row(s) are empty" in result.notes[0]
+    assert LeaveFutureOut().get_n_splits(table, groups="day") == 20
+    with pytest.raises(ValueError, match="y='Sales' names no column of X, which has .*'sales'"):
+        cross_validate_lfo(LINE, table, "Sales")
+
+
+@pytest.mark.parametrize("text", ["day,store,y\n", "day,store,y\n,,\n"])
+@pytest.mark.parametrize("options", [{}, {"series": "store"}, {"groups": "day"}], ids=str)
+def test_an_empty_table(text, options):
+    with pytest.raises(ValueError, match="The table is empty"):
+        cross_validate_lfo(NeverFitted(), pd.read_csv(io.StringIO(text)), "y", **options)
+
+
+def test_a_search_takes_y_by_name():
+    table = pd.DataFrame({"day": DAYS, "y": noise(40)})
+    named, plain = (LFOSearchCV(LINE, {"n_draws": [1000]}) for _ in range(2))
+    named.fit(table[:30], "y"), plain.fit(table[["day"]][:30], table["y"][:30])
+    assert named.score(table[30:], "y") == plain.score(table[["day"]][30:], table["y"][30:])
+    assert np.array_equal(named.predict(table), plain.predict(table[["day"]]))
 
 
 def test_a_search_ranks_on_the_same_series():

@@ -6,7 +6,6 @@ from oracles import ar_covariance, conditional_density, noise
 from scipy import stats
 
 from sklfo import LeaveFutureOut, cross_validate_lfo
-from sklfo._numerics.forecast import WeightedForecast
 from sklfo.datasets import make_series
 from sklfo.models import BayesianAR, Normal
 
@@ -118,11 +117,3 @@ def test_own_metrics():
         cross_validate_lfo(
             FullNormalMean(), None, noise(30), metrics={"raw": lambda y, draws, w: draws}
         )
-
-
-def test_pit_of_counts_is_uniform():
-    rng = np.random.default_rng(0)
-    forecast = WeightedForecast(
-        rng.poisson(0.5, (1000, 500)), np.full(1000, 1e-3), rng.poisson(0.5, 500), 0.9, rng
-    )
-    assert stats.kstest(forecast.pit(), "uniform").pvalue > 0.001

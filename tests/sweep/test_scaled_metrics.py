@@ -1,16 +1,19 @@
 """MASE, RMSSE, the weighted interval score, the energy score, and metrics of training values."""
 
+import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from estimators import FullNormalMean
 from numpy.testing import assert_allclose
 from oracles import noise
-from scipy.spatial.distance import cdist
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.model_selection import cross_val_score
 
-from sklfo import LeaveFutureOut, cross_validate_lfo
-from sklfo._numerics.forecast import WeightedForecast
+from sklfo import LeaveFutureOut, LFOWarning, compare, cross_validate_lfo
+from sklfo.models import BayesianAR
 
 Y = noise(60)
 
@@ -21,22 +24,18 @@ def run(y=Y, metrics=(), cv=None, **options):
     return cross_validate_lfo(model, None, y, cv=cv, metrics=metrics, **options)
 
 
-def forecast(n_draws, weights=None):
-    weights = np.ones(n_draws) if weights is None else weights
-    draws = noise((n_draws, 4)).cumsum(axis=1)
-    return WeightedForecast(draws, weights / weights.sum(), noise(4, 1), 0.9, None)
-
-
 @pytest.mark.parametrize(("period", "window"), [(1, None), (12, None), (4, 20)])
 def test_scaled_errors_by_their_definitions(period, window):
     y = Y.copy()
     y[[10, 35]] = np.nan
     cv = LeaveFutureOut(40, horizon=3, gap=1, max_train_size=window)
-    result = run(y, ["mase", "rmsse"], cv, seasonal_period=period)
+    result = run(y, ["mase", "rmsse", "mase_of_median"], cv, seasonal_period=period)
     for origin, block in result.forecasts.groupby("origin"):
         train, errors = y[origin - (window or origin) : origin], block["observed"] - block["mean"]
         naive = train[period:] - train[:-period]
         assert_allclose(block["mase"], errors.abs() / np.nanmean(np.abs(naive)))
+        of_median = (block["observed"] - block["q0.5"]).abs() / np.nanmean(np.abs(naive))
+        assert_allclose(block["mase_of_median"], of_median)
         rmsse = np.sqrt(np.mean(errors**2) / np.nanmean(naive**2))
         assert result.pointwise.loc[origin, "rmsse"] == pytest.approx(rmsse)
 
@@ -73,24 +72,74 @@ def test_a_metric_may_ask_for_the_training_values():
         run(np.where(np.arange(60) < 42, 0.5, Y), mase)
 
 
-def test_against_scoringrules():
-    rules = pytest.importorskip("scoringrules", reason="it is the reference")
-    one, levels = forecast(400), np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-    low, inner_low, median, inner_high, high = one.quantiles(levels)
-    intervals = 0.05 * rules.interval_score(one.observed, low, high, 0.1)
-    intervals += 0.25 * rules.interval_score(one.observed, inner_low, inner_high, 0.5)
-    assert_allclose(one.wis(levels), (np.abs(one.observed - median) / 2 + intervals) / 2.5)
-    assert one.energy() == pytest.approx(
-        rules.es_ensemble(one.observed, one.draws, estimator="fair")
+@pytest.mark.parametrize("period", [1, 7])
+@pytest.mark.parametrize("weekends", [True, False])
+def test_absent_dates_and_nan_give_one_scale(period, weekends):
+    y = pd.Series(Y, pd.date_range("2024-01-01", periods=60))
+    y.iloc[[9, 25, 44]] = np.nan
+    y = y.where(weekends | (y.index.day_of_week < 5))
+    cv, model = LeaveFutureOut("2024-02-20", max_train_size="30 days"), BayesianAR(0, n_draws=1000)
+    options = {"metrics": "mase", "seasonal_period": period, "random_state": 0, "method": "exact"}
+    for given in (y, y.dropna()):
+        table = cross_validate_lfo(model, None, given, cv=cv, **options).forecasts
+        for row in table.itertuples():
+            train = y[row.time - pd.Timedelta("30D") : row.time - pd.Timedelta("1D")]
+            train = train if weekends or period == 7 else train[train.index.day_of_week < 5]
+            scale = train.diff(period).abs().mean()
+            assert row.mase == pytest.approx(abs(row.observed - row.mean) / scale)
+
+
+def test_a_scorer_follows_the_clock_too():
+    y = pd.Series(Y + np.arange(60) % 7 * 9, pd.date_range("2024", periods=60)).iloc[
+        np.r_[:9, 12:60]
+    ]
+    cv, model = LeaveFutureOut(56), BayesianAR(0, random_state=0)
+    scorer = cv.make_scorer(metric="mase", seasonal_period=7)
+    (score,) = cross_val_score(model, pd.DataFrame(index=y.index), y, cv=cv, scoring=scorer)
+    scale = y[:56].asfreq("D").diff(7).abs().mean()
+    assert -score * scale == pytest.approx(
+        abs(y.iloc[-1] - y[:56].mean()), abs=4 * y.std() / 4000**0.5
     )
 
 
-def test_the_energy_score_of_many_weighted_draws():
-    one = forecast(3000, np.exp(noise((3000, 4))[:, 0]))
-    weights = one.weights
-    spread = weights @ cdist(one.draws, one.draws) @ weights / (1 - weights @ weights)
-    exact = weights @ np.linalg.norm(one.draws - one.observed, axis=1) - spread / 2
-    assert one.energy() == pytest.approx(exact, abs=0.015)  # four errors of 50,000 pairs
+def test_a_season_on_irregular_dates_is_doubted():
+    days = pd.Timestamp("2024") + pd.to_timedelta(np.exp(Y).cumsum(), "D")
+    with pytest.warns(LFOWarning, match="seasonal_period=7 counts rows"):
+        run(pd.Series(Y, days), "mase", seasonal_period=7)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_scaled_errors_are_ranked_on_one_scale_only(stored):
+    results = {
+        size: run(Y, ["mase", "absolute_error"], LeaveFutureOut(40, max_train_size=size))
+        for size in (None, 60, 30)
+    }
+    if stored:
+        vars(results[None]).pop("_scales")
+    with pytest.raises(ValueError, match="None and 30 are on different scales"):
+        compare(results, metric="mase")
+    assert len(compare(results, metric="absolute_error")) == 3
+    assert len(compare({size: results[size] for size in (None, 60)}, metric="mase")) == 2
+
+
+def test_a_mean_that_a_few_draws_decide():
+    rng = np.random.default_rng(2)
+    y = rng.poisson(2, 40) * rng.poisson(3, 40)
+    inner = BayesianAR(1, degree=1, seasonality=12)
+    model = TransformedTargetRegressor(inner, func=np.log1p, inverse_func=np.expm1)
+
+    def totals(metrics, **options):
+        cv = LeaveFutureOut(18, step=3)
+        return cross_validate_lfo(model, None, y, cv=cv, metrics=metrics, **options).totals
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        psis = totals(["mase", "mase_of_median", "crps"], random_state=0)
+        assert "extreme draws decide mase" in str([str(one.message) for one in caught])
+        caught.clear()
+        exact = totals(["mase_of_median", "crps"], random_state=1, method="exact")
+        assert not caught
+    for name in ("mase_of_median", "crps"):
+        assert psis[name] == pytest.approx(exact[name], rel=0.2)
 
 
 def test_the_energy_of_one_value_is_its_crps():

@@ -8,18 +8,30 @@ from typing import Any
 
 from sklfo._checks import check_integer
 
-SCALED_METRICS = ("mase", "rmsse")
+OF_MEDIAN = "_of_median"
+_SCALED = ("mase", "rmsse")
+_OF_MEAN = ("squared_error", "absolute_error", *_SCALED)
+_OF_MEDIAN = tuple(name + OF_MEDIAN for name in _OF_MEAN)
 # A user's function may have one of these names, and then takes its place.
-YIELDING = (*SCALED_METRICS, "wis", "energy")
-DENSITY_METRICS = ("elpd_simulated", "elpd_marginal")
-LOSSES = ("rmse", "squared_error", "absolute_error", "crps", "interval_width", *YIELDING)
+YIELDING = (*_SCALED, "wis", "energy", *_OF_MEDIAN, "elpd_row")
+DENSITY_METRICS = ("elpd_simulated", "elpd_marginal", "elpd_row")
+LOSSES = ("rmse", *_OF_MEAN, *_OF_MEDIAN, "crps", "interval_width", "wis", "energy")
 CALIBRATION_METRICS = ("coverage", "pit")
 BUILT_IN = ("elpd", *DENSITY_METRICS, *LOSSES, *CALIBRATION_METRICS)
 DEFAULT_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 _COLUMNS = (
-    *("time", "pareto_k", "ess", "refit", "moment_matched", "tempered"),
-    *("series", "origin", "lead", "target", "observed", "mean"),
+    *(
+        "time",
+        "pareto_k",
+        "ess",
+        "refit",
+        "moment_matched",
+        "tempered",
+        "gap_steps",
+        "horizon_steps",
+    ),
+    *("series", "origin", "lead", "target", "observed", "mean", "row"),
 )
 _TAKEN = {*BUILT_IN, *_COLUMNS} - set(YIELDING)
 
@@ -33,18 +45,31 @@ class Metrics:
     quantiles: tuple[float, ...] = DEFAULT_QUANTILES
     seasonal_period: int = 1
 
+    def has(self, name: str) -> bool:
+        """Whether this built-in metric is among them."""
+        return self.functions.get(name, name) is None
+
+    @property
+    def scaled(self) -> list[str]:
+        return [n for n in self.functions if self.has(n) and n.removesuffix(OF_MEDIAN) in _SCALED]
+
+    @property
+    def of_moments(self) -> list[str]:
+        """The metrics that rest on a mean of the draws or of their squares."""
+        return [name for name in ("rmse", *_OF_MEAN) if self.has(name)]
+
     @property
     def from_training(self) -> list[str]:
         """The metrics that read each origin's training values."""
         return [
             name
             for name, function in self.functions.items()
-            if (name in SCALED_METRICS if function is None else asks_for_training(function))
+            if (name in self.scaled if function is None else asks_for_training(function))
         ]
 
     @property
     def from_draws(self) -> list[str]:
-        return [name for name in self.functions if name not in DENSITY_METRICS]
+        return [name for name in self.functions if not (name in DENSITY_METRICS and self.has(name))]
 
     def sign(self, name: str) -> int:
         """1 if greater is better, -1 for a loss."""

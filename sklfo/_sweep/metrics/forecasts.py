@@ -10,7 +10,7 @@ from sklfo._estimator.seeding import FORECAST
 from sklfo._input.series import TimeSeries
 from sklfo._numerics.forecast import WeightedForecast
 from sklfo._runtime.seeds import derive
-from sklfo._sweep.metrics.choice import asks_for_training
+from sklfo._sweep.metrics.choice import OF_MEDIAN, asks_for_training
 from sklfo._sweep.metrics.scales import naive_scale, training_values
 from sklfo._sweep.plan import Plan
 from sklfo._sweep.weights.pooled import Proposal
@@ -22,13 +22,15 @@ class OriginMetrics:
     totals: dict[str, float] = field(default_factory=dict)
     by_lead: dict[str, np.ndarray] = field(default_factory=dict)
     table: dict[str, np.ndarray] = field(default_factory=dict)  # one entry per predicted value
+    without_extremes: dict[str, float] = field(default_factory=dict)  # totals that a few may sway
+    scales: dict[str, np.ndarray] = field(default_factory=dict)  # of scaled metrics, by target
 
 
 def measure(
     posterior: Proposal, origin: int, weights: np.ndarray, plan: Plan, seed: int
 ) -> OriginMetrics:
     found = OriginMetrics(origin)
-    first, stop = plan.block(origin)
+    first, stop = map(int, plan.block(origin))
     seed = derive(seed, FORECAST, origin)
 
     def log_mean(log_values: np.ndarray) -> Any:
@@ -36,15 +38,24 @@ def measure(
             return logsumexp(log_values + np.log(weights), axis=-1)
 
     if "elpd_simulated" in plan.metrics.functions:
-        steps = posterior.simulated(origin, stop, seed)[plan.gap :]
+        steps = posterior.simulated(origin, stop, seed)[first - origin :]
         found.totals["elpd_simulated"] = log_mean(steps.sum(axis=0))
         found.by_lead["elpd_simulated"] = log_mean(steps)
     if "elpd_marginal" in plan.metrics.functions:
         steps = np.array([posterior.block(origin, step, step + 1) for step in range(first, stop)])
         found.by_lead["elpd_marginal"] = log_mean(steps)
         found.totals["elpd_marginal"] = found.by_lead["elpd_marginal"].sum()
-    if plan.metrics.from_draws:
-        _measure_draws(found, posterior, weights, plan, seed)
+    if plan.metrics.from_draws or plan.metrics.has("elpd_row"):
+        rows = _start_table(found, posterior.series, plan)
+        if plan.metrics.from_draws:
+            _measure_draws(found, posterior, weights, plan, seed, rows)
+        if plan.metrics.has("elpd_row"):
+            parts = [log_mean(posterior.step_rows(origin, step)) for step in range(first, stop)]
+            densities = np.concatenate(parts)[rows]
+            found.table["elpd_row"], found.totals["elpd_row"] = densities, densities.sum()
+        for name in set(found.totals) & set(found.table):
+            places = found.table["time"] - first
+            found.by_lead[name] = np.bincount(places, found.table[name], minlength=stop - first)
 
     unobserved = np.diff(posterior.series.observed_before[first : stop + 1]) == 0
     for values in found.by_lead.values():
@@ -52,61 +63,81 @@ def measure(
     return found
 
 
-def _measure_draws(
-    found: OriginMetrics, posterior: Proposal, weights: np.ndarray, plan: Plan, seed: int
-) -> None:
-    series, metrics = posterior.series, plan.metrics
+def _start_table(found: OriginMetrics, series: TimeSeries, plan: Plan) -> np.ndarray:
+    """Enter the block's observed values, with steps for times. Return their rows in the block."""
     first, stop = plan.block(found.origin)
-    rows = series.rows(first, stop)
-    observed = series.values[rows].reshape(rows.stop - rows.start, -1)
-    paths = posterior.predictive(found.origin, stop, seed)[:, -len(observed) :]
-    row, target = np.nonzero(~np.isnan(observed))
-    draws = paths.reshape(len(paths), *observed.shape)[:, row, target]
+    block = series.rows(first, stop)
+    observed = series.values[block].reshape(block.stop - block.start, -1)
+    rows, targets = np.nonzero(~np.isnan(observed))
+    places = np.repeat(np.arange(stop - first), np.diff(series.bounds[first : stop + 1]))[rows]
+    found.table = {
+        "lead": plan.leads(found.origin)[places],
+        "time": first + places,
+        "row": block.start + rows,
+        "target": targets,
+        "observed": observed[rows, targets],
+    }
+    return rows
+
+
+def _measure_draws(
+    found: OriginMetrics,
+    posterior: Proposal,
+    weights: np.ndarray,
+    plan: Plan,
+    seed: int,
+    rows: np.ndarray,
+) -> None:
+    series, metrics, table = posterior.series, plan.metrics, found.table
+    first, stop = map(int, plan.block(found.origin))
+    n_rows = series.bounds[stop] - series.bounds[first]
+    paths = posterior.predictive(found.origin, stop, seed)[:, -n_rows:]
+    draws = paths.reshape(len(paths), n_rows, -1)[:, rows, table["target"]]
     if not np.isfinite(draws).all():
         raise ValueError(
             f"sample_predictive gave NaN or infinity in the forecast from origin {found.origin}. "
             "Check X for missing values, and that any target transform can invert every draw."
         )
-    leads = np.repeat(np.arange(plan.horizon), np.diff(series.bounds[first : stop + 1]))[row]
     rng = np.random.default_rng([seed, 1])  # apart from the stream that made the draws
-    forecast = WeightedForecast(draws, weights, observed[row, target], metrics.interval, rng)
-
-    found.table = {"lead": leads + plan.gap + 1, "target": target}
-    found.table |= {"observed": forecast.observed, "mean": forecast.mean()}
+    forecast = WeightedForecast(draws, weights, table["observed"], metrics.interval, rng)
+    table["mean"] = forecast.mean()
     for level, values in zip(metrics.quantiles, forecast.quantiles(metrics.quantiles), strict=True):
-        found.table[f"q{level:g}"] = values
-    for name in metrics.from_draws:
-        values, total = _score(name, forecast, target, series, found.origin, plan)
-        found.totals[name] = float(values.sum() if total is None else total)
-        if values.ndim == 0 and len(row) > 1:  # one number for the block has no leads
-            values = np.full(len(row), np.nan)
-        found.table[name] = values.reshape(len(row))
-        found.by_lead[name] = np.bincount(leads, found.table[name], minlength=plan.horizon)
+        table[f"q{level:g}"] = values
+    for name in metrics.scaled:
+        found.scales[name] = naive_scale(series, plan, found.origin, 1 + name.startswith("rmsse"))
+
+    with np.errstate(over="ignore"):  # a tail that heavy is reported with the result
+        for name in metrics.from_draws:
+            values, found.totals[name] = _score(name, forecast, found, series, plan)
+            whole = values.ndim == 0 and len(rows) > 1  # one number for the block has no leads
+            table[name] = np.full(len(rows), np.nan) if whole else values.reshape(len(rows))
+        if names := metrics.of_moments:
+            calm = forecast.without_extremes()
+            found.without_extremes = {n: _score(n, calm, found, series, plan)[1] for n in names}
 
 
 def _score(
-    name: str,
-    forecast: WeightedForecast,
-    targets: np.ndarray,
-    series: TimeSeries,
-    origin: int,
-    plan: Plan,
-) -> tuple[np.ndarray, float | None]:
-    """A metric for each value or for the block, and the block's own if it is not their sum."""
-    function = plan.metrics.functions[name]
+    name: str, forecast: WeightedForecast, found: OriginMetrics, series: TimeSeries, plan: Plan
+) -> tuple[np.ndarray, float]:
+    """A metric for each value or for the block, and the block's own."""
+    function, kind = plan.metrics.functions[name], name.removesuffix(OF_MEDIAN)
+    point = {"of_median": True} if kind != name else {}
     if function is not None:
         asked = {}
         if asks_for_training(function):
-            asked["y_train"] = training_values(series, plan.window_start(origin), origin)
-        return _call_metric(name, function, asked, forecast, origin), None
-    if name == "mase":
-        return forecast.absolute_error() / naive_scale(series, plan, origin, 1)[targets], None
-    if name == "rmsse":
-        squares = forecast.squared_error() / naive_scale(series, plan, origin, 2)[targets]
-        return np.sqrt(squares), np.sqrt(squares.mean())
-    if name == "wis":
-        return forecast.wis(plan.metrics.quantiles), None
-    return getattr(forecast, name)(), None
+            start = plan.window_start(found.origin)
+            asked["y_train"] = training_values(series, start, found.origin)
+        values = _call_metric(name, function, asked, forecast, found.origin)
+    elif kind == "mase":
+        values = forecast.absolute_error(**point) / found.scales[name][found.table["target"]]
+    elif kind == "rmsse":
+        squares = forecast.squared_error(**point) / found.scales[name][found.table["target"]]
+        return np.sqrt(squares), float(np.sqrt(squares.mean()))
+    elif kind == "wis":
+        values = forecast.wis(plan.metrics.quantiles)
+    else:
+        values = getattr(forecast, kind)(**point)
+    return values, float(values.sum())
 
 
 def _call_metric(

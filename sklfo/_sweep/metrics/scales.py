@@ -3,7 +3,6 @@
 import numpy as np
 
 from sklfo._input.series import TimeSeries
-from sklfo._sweep.metrics.choice import SCALED_METRICS
 from sklfo._sweep.plan import Plan
 
 
@@ -17,41 +16,42 @@ def training_values(series: TimeSeries, start: int, stop: int) -> np.ndarray:
     return by_step
 
 
-def naive_errors(series: TimeSeries, start: int, stop: int, period: int) -> np.ndarray:
-    """Each value of these steps minus the one a period before, by target. NaN if one is missing."""
-    values = training_values(series, start, stop)
-    values = values[:, None] if values.ndim == 1 else values
-    return values[period:] - values[:-period]
-
-
 def naive_scale(series: TimeSeries, plan: Plan, origin: int, power: int) -> np.ndarray:
     """For each target, the mean of the naive errors' absolute values to this power."""
-    errors = naive_errors(series, plan.window_start(origin), origin, plan.metrics.seasonal_period)
+    pairs = series.seasonal_pairs(plan.metrics.seasonal_period)
+    errors = pairs.differences[slice(*pairs.within(plan.window_start(origin), origin))]
     return np.nanmean(np.abs(errors) ** power, axis=0)
 
 
 def require_scales(series: TimeSeries, plan: Plan) -> None:
     """Refuse a scaled metric if any origin's scale is zero or unknown."""
-    names = [name for name in SCALED_METRICS if plan.metrics.functions.get(name, name) is None]
-    if not names:
+    if not (names := plan.metrics.scaled):
         return
     if series.most_rows_per_step > 1:
+        step = series.describe_step(int((np.diff(series.bounds) > 1).argmax()))
+        mend = (
+            "Drop or merge the repeated rows."
+            if len(series.repeated_steps)
+            else "Use 'absolute_error' and read it for each series with the result's scores_by, or "
+            "give the series as columns of y."
+        )
         raise ValueError(
             f"The metric {names[0]!r} needs one row per time step, to know each value's "
-            "predecessor. Give the rows of a step as columns of y, or part them with series=."
+            f"predecessor, but {step} has several. {mend}"
         )
     period = plan.metrics.seasonal_period
-    errors = naive_errors(series, 0, series.n_steps, period)
-    first, stop = plan.block(plan.origins)
-    origins = plan.origins[series.observed_before[stop] > series.observed_before[first]]
-    starts = np.array([plan.window_start(origin) for origin in origins], dtype=int)
-    ends = np.maximum(origins - period, starts)
+    pairs = series.seasonal_pairs(period)
+    origins = plan.origins[plan.has_values(series, plan.origins)]
+    first, stop = pairs.within([plan.window_start(origin) for origin in origins], origins)
     for usable, fault in [
-        (~np.isnan(errors), f"hold no two values that are seasonal_period={period} steps apart"),
-        (np.abs(errors) > 0, f"never change over seasonal_period={period} step(s)"),
+        (
+            ~np.isnan(pairs.differences),
+            f"hold no two values that are seasonal_period={period} steps apart",
+        ),
+        (np.abs(pairs.differences) > 0, f"never change over seasonal_period={period} step(s)"),
     ]:
-        before = np.cumsum(np.pad(usable, ((1, period), (0, 0))), axis=0)
-        lacking = origins[(before[ends] == before[starts]).any(axis=1)]
+        before = np.cumsum(np.pad(usable, ((1, 0), (0, 0))), axis=0)
+        lacking = origins[(before[stop] <= before[first]).any(axis=1)]
         if len(lacking):
             size = "min_train_size and max_train_size" if plan.window else "min_train_size"
             raise ValueError(

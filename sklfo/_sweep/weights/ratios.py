@@ -89,8 +89,8 @@ class Ratios:
         return self._plan.counts(origins) != self._plan.counts(origins - 1)
 
     def _batch_size(self, origins: np.ndarray) -> int:
-        spacing = abs(int(origins[1] - origins[0])) if len(origins) > 1 else 1
-        return min(max(1, self._span // spacing), _FIRST_BATCH + self._n_passed // 2)
+        wanted = origins[: _FIRST_BATCH + self._n_passed // 2]
+        return int((np.abs(wanted - origins[0]) < self._span).sum()) or 1
 
 
 def _levelled(log_ratio: np.ndarray) -> np.ndarray:

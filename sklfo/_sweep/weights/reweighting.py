@@ -48,16 +48,17 @@ def reweight(
     The large arrays live in ``scratch``, so the next batch overwrites them.
     """
     low, high = min(anchor, int(origins.min())), max(anchor, int(origins.max()))
-    # A ratio times its block's likelihood is the ratio one horizon later, unless steps are skipped
+    # A ratio times its block's likelihood is the ratio at the block's end, unless steps are skipped
     # or dropped, or bring terms that are not scored.
     telescopes = not (plan.gap or plan.slides or posterior.has_side_terms)
+    stops = plan.block(origins)[1]
     if telescopes:
-        high = max(high, int(origins.max()) + plan.horizon)
+        high = max(high, int(stops.max()))
     path, joint, scaled = scratch.arrays(high - low + 1, len(origins), 2 * len(origins))
     path[anchor - low] = log_ratio
     _extend_path(path, posterior, low, anchor, plan)
-    path, rows = path[origins.min() - low :], origins - origins.min()
-    now, later = _evenly_spaced(rows), _evenly_spaced(rows + plan.horizon)
+    path = path[origins.min() - low :]
+    now, later = _selector(origins - origins.min()), _selector(stops - origins.min())
     log_ratios = path[now]
 
     if telescopes and len(path) <= len(scaled):  # one pass of exponentials serves as both
@@ -100,9 +101,12 @@ def _extend_path(path: np.ndarray, posterior: Proposal, low: int, anchor: int, p
     # An impossible value that leaves the window gives NaN, which ends in a refit.
     with np.errstate(invalid="ignore"):
         if plan.slides and plan.window_start(high) > plan.window_start(low):
-            dropped = posterior.steps(plan.window_start(low), plan.window_start(high))
+            starts = np.array([plan.window_start(step) for step in range(low, high + 1)])
+            dropped = posterior.steps(int(starts[0]), int(starts[-1]))
             changes = changes.copy()
-            changes[-len(dropped) :] -= dropped
+            leaves_at = np.repeat(np.arange(high - low), np.diff(starts)).tolist()
+            for row, values in zip(leaves_at, dropped, strict=True):
+                changes[row] -= values
         # Row by row is several times faster than np.cumsum along the leading axis.
         for row in range(anchor - low, high - low):
             np.add(path[row], changes[row], out=path[row + 1])
@@ -117,7 +121,7 @@ def _fill_with_blocks(
     starts, stops = plan.block(origins)
     if len(origins) == 1 or posterior.has_side_terms or (plan.gap and not posterior.independent):
         for row, origin in enumerate(origins.tolist()):
-            out[row] = posterior.block(origin, *plan.block(origin))
+            out[row] = posterior.block(origin, *map(int, plan.block(origin)))
         return
     low = int(starts.min())
     steps = posterior.steps(low, int(stops.max()))
@@ -125,8 +129,10 @@ def _fill_with_blocks(
         steps[start:stop].sum(axis=0, out=out[row])
 
 
-def _evenly_spaced(indices: np.ndarray) -> slice:
-    """The same indices as a slice, which selects rows without copying them."""
+def _selector(indices: np.ndarray) -> slice | np.ndarray:
+    """Evenly spaced indices as a slice, which selects rows without copying them."""
     step = int(indices[1] - indices[0]) if len(indices) > 1 else 1
+    if not step or (np.diff(indices) != step).any():
+        return indices
     stop = int(indices[-1]) + step
     return slice(int(indices[0]), stop if stop >= 0 else None, step)

@@ -10,7 +10,6 @@ from scipy.linalg import block_diag
 from sklearn.exceptions import ConvergenceWarning
 
 from sklfo._checks import check_integer
-from sklfo._input.clock import Grid
 from sklfo._numerics.autocorrelation import autocorrelation_time, r_hat, slowest_time
 from sklfo._numerics.mcmc.sampler import sample
 from sklfo.models._linear.base import NOISE_FLOOR, WEAK_SCALE, LinearGaussian
@@ -94,9 +93,6 @@ class EnsembleModel(LinearGaussian):
         sd[:, 0] *= np.exp(hyperparameters[:, -1] / 2)
         return self._prior_mean, sd
 
-    def _given_grid(self, times: Any) -> Grid | None:
-        return None
-
     def _carried_over(self, typical: np.ndarray, fitted: Self, spread_ratio: float) -> np.ndarray:
         """Another fit's hyperparameters on this one's scale, for a y that is so much wider."""
         return typical
@@ -152,7 +148,10 @@ class EnsembleModel(LinearGaussian):
         periods = read_seasonality(self.seasonality)
         if not periods:
             return None
-        seasons = Seasons.fit(periods, times, self._given_grid(times))
+        if times is None:
+            raise ValueError("seasonality takes its phase from the clock. Set time_col.")
+        seasons = Seasons.fit(periods, times, self._calendar(times))
+        seasons.check_history(times)
         check_prior(self.seasonal_prior, "seasonal_prior", (Normal,), len(seasons.waves))
         self.model_form_ = " and ".join(filter(None, [self.model_form_, seasons.form]))
         return seasons

@@ -1,4 +1,4 @@
-"""Doubts about a clock of numbers, which unlike dates may be something else."""
+"""Doubts about a clock: numbers that may be no times, and dates that may not be local."""
 
 import warnings
 from typing import Any
@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._input.clock import since_zero
-from sklfo._input.coded_dates import FIRST_YEAR, misleading_coding
+from sklfo._input.calendar_notes import converted_stamps
+from sklfo._input.clock import Calendar, elapsed, since_zero
+from sklfo._input.coded_dates import FIRST_YEAR, LAST_YEAR, misleading_coding
 
 _NAME_THE_CLOCK = (
     "Name the clock with time_col. If that column is a regressor, set time_col=None, or give X a "
@@ -54,6 +55,34 @@ def check_guessed_clock(times: np.ndarray, label: Any, known: pd.Index | None) -
         f"Column {label!r} of X is taken as the clock and not as a regressor, but {fault}. "
         f"{_NAME_THE_CLOCK}"
     )
+
+
+def check_years(times: np.ndarray, name: str, known: pd.Index | None) -> None:
+    """Warn of seasons on a column of years whose months or quarters are in another."""
+    years = times.min() >= FIRST_YEAR and times.max() <= LAST_YEAR and not (times % 1).any()
+    n_steps = len(times) if known is None else known.nunique()
+    if years and n_steps > 1.5 * len(np.unique(times[-len(times if known is None else known) :])):
+        _warn(
+            f"{name} is the clock and holds only the year, so seasonality counts years and not "
+            "rows. Put the year and the month together in one column of dates, as "
+            "pd.to_datetime(X[['year', 'month']].assign(day=1)) does."
+        )
+
+
+def check_local_clock(times: pd.Index, calendar: Calendar | None, periods: Any) -> None:
+    """Warn where summer time moves the hours of the day against the steps."""
+    if message := converted_stamps(times.unique()):
+        _warn(message)
+    if calendar is None or calendar.open_slots is not None or not getattr(times, "tz", None):
+        return
+    changed = np.abs(since_zero(times) - since_zero(times[:1]) - elapsed(times, times[0])) > 1e-6
+    for period in periods if changed.any() else ():
+        if not isinstance(period, str) and round(period * calendar.step, 6) in (1, 7):
+            _warn(
+                f"The clocks change before {times[changed.argmax()]}, and seasonality={period:g} "
+                "counts elapsed steps, so from then on it is out of phase with the local time. Use "
+                "'daily' or 'weekly', which follow the local clock, or convert the times to UTC."
+            )
 
 
 def _runs_with(times: np.ndarray, known: pd.Index) -> bool:

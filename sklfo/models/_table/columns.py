@@ -35,8 +35,8 @@ def as_response(y: Any, model: str) -> np.ndarray:
     values = as_numbers(y, "y")
     if values.ndim == 2 and values.shape[1] > 1:
         raise ValueError(
-            f"{model} models one target, but y has shape {values.shape}. Stack the series in rows "
-            "and pass series= to cross_validate_lfo."
+            f"{model} models one target, but y has shape {values.shape}. Stack the series in rows, "
+            "and pass their times as groups= for one model or their names as series= for one each."
         )
     reject_infinity(values, "y")
     return values if values.ndim == 1 else column_or_1d(values, warn=True)

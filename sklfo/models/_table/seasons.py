@@ -1,16 +1,17 @@
 """Seasonal columns: sines and cosines whose phase is read from the clock."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from sklfo._checks import check_integer
-from sklfo._input.clock import Grid, StepCounter, since_zero
+from sklfo._input.calendar_notes import step_name
+from sklfo._input.clock import WORKING_DAYS, Calendar, elapsed, is_dated, since_zero
 
 MAX_HARMONICS = 100
 _DEFAULT_HARMONICS = 10
@@ -50,14 +51,13 @@ def read_seasonality(seasonality: Any) -> dict[Period, int | None]:
 @dataclass(frozen=True)
 class Seasons:
     waves: tuple[_Wave, ...]
-    counter: StepCounter | None
+    counter: Calendar | None
+    closed_too: tuple[Period, ...] = ()  # the periods that count the times without a step as well
 
     @classmethod
-    def fit(cls, periods: dict[Period, int | None], times: Any, grid: Grid | None) -> "Seasons":
-        """``grid`` is the spacing that the user gave, if any."""
-        if times is None:
-            raise ValueError("seasonality takes its phase from the clock. Set time_col.")
-        counter = StepCounter.of(times[~pd.Index(times).duplicated()].copy(), grid)
+    def fit(
+        cls, periods: dict[Period, int | None], times: Any, counter: Calendar | None
+    ) -> "Seasons":
         waves: dict[tuple[float, str], _Wave] = {}
         for period, asked in periods.items():
             steps = _steps_per_cycle(period, times, counter)
@@ -73,7 +73,33 @@ class Seasons:
                 for function in ("cos",) if 2 * harmonic == steps else ("cos", "sin"):
                     key = round(frequency, 12), function
                     waves.setdefault(key, _Wave(period, harmonic, function))
-        return cls(tuple(waves.values()), counter)
+        numbers = [period for period in periods if not isinstance(period, str)]
+        closed_too = tuple(one for one in numbers if counter and counter.counts_closed_times(one))
+        return cls(tuple(waves.values()), counter, closed_too)
+
+    def check_history(self, times: Any) -> None:
+        """Warn of a season of which these training times show only a part."""
+        for period in dict.fromkeys(wave.period for wave in self.waves if len(times)):
+            if (share := self._share_seen(period, times)) < 0.98:
+                name = repr(period) if isinstance(period, str) else f"of {period:g} steps"
+                warnings.warn(
+                    f"The season {name} is longer than the training rows, which cover {share:.0%} "
+                    "of it, so forecasts for the rest of it can be far off. Train on a whole cycle "
+                    "or more (min_train_size, max_train_size), or leave that season out.",
+                    stacklevel=5,
+                )
+
+    def _share_seen(self, period: Period, times: Any) -> float:
+        counter = self.counter
+        if counter is None:
+            days = elapsed(times, times.min()).max() * (1 + 1 / len(times))
+            return days / _CALENDAR[str(period)][0]
+        steps = self._steps_if_counted(period)
+        if steps is None or period in self.closed_too:  # closed times need not have been seen
+            steps = steps or _CALENDAR[str(period)][0] / counter.step
+            if counter.open_slots is not None:
+                steps *= len(counter.open_slots) * counter.step / 7
+        return (np.ptp(counter.count(times)) + 1) / steps
 
     @property
     def names(self) -> list[str]:
@@ -85,8 +111,8 @@ class Seasons:
     @property
     def form(self) -> str:
         """What was chosen from the training times."""
-        counted = self.counter and any(not isinstance(wave.period, str) for wave in self.waves)
-        step = f" in steps of {self.counter}" if counted else ""
+        counted = any(not isinstance(wave.period, str) for wave in self.waves)
+        step = f" in steps of {step_name(self.counter)}" if self.counter and counted else ""
         return f"{len(self.waves)} seasonal columns{step}"
 
     def columns(self, times: Any) -> np.ndarray:
@@ -101,19 +127,30 @@ class Seasons:
     def _phase(self, period: Period, times: Any) -> np.ndarray:
         """The share of the cycle that has passed."""
         counter = self.counter
-        if period == "yearly" and not (counter and counter.months):
-            dates = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
-            days = dates.day_of_year.to_numpy() - 1 + since_zero(dates) % 1
-            return days / (365 + dates.is_leap_year)
-        if period in ("daily", "weekly") and not (
-            counter and _steps_per_cycle(period, times, counter) == 2
-        ):
-            return since_zero(times) / _CALENDAR[str(period)][0] % 1
-        assert counter is not None
-        return counter.count(times) / _steps_per_cycle(period, times, counter) % 1
+        if counter and (steps := self._steps_if_counted(period)):
+            if counter.months:
+                return counter.slots(times) / steps % 1
+            return counter.count(times, closed_too=period in self.closed_too) / steps % 1
+        days = since_zero(times) if counter is None else counter.days(times)
+        if period != "yearly":
+            return days / _CALENDAR[str(period)][0] % 1
+        years = np.floor(days).astype(int).astype("M8[D]").astype("M8[Y]")
+        start, end = ((years + n).astype("M8[D]").astype(int) for n in (0, 1))
+        return (days - start) / (end - start)
+
+    def _steps_if_counted(self, period: Period) -> float | None:
+        """The steps in a cycle, unless the phase is read from the date and the time of day."""
+        counter = self.counter
+        if not isinstance(period, str):
+            return period
+        if counter is None:
+            return None
+        steps = _named_steps(period, counter)
+        by_hours = period == "daily" and counter.daily_slots is not None
+        return steps if counter.months or by_hours or (steps == 2 and period != "yearly") else None
 
 
-def _steps_per_cycle(period: Period, times: Any, counter: StepCounter | None) -> float:
+def _steps_per_cycle(period: Period, times: Any, counter: Calendar | None) -> float:
     """Infinite for a calendar period on irregular dates, which can show any harmonic."""
     if not isinstance(period, str):
         if counter is None:
@@ -123,21 +160,31 @@ def _steps_per_cycle(period: Period, times: Any, counter: StepCounter | None) ->
                 "or put sines and cosines in X."
             )
         return period
-    if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
+    if not is_dated(times):
         raise ValueError(
             f"seasonality={period!r} needs dates, but the clock holds none. Give the period in "
             "steps, such as seasonality=12, or give X a date column or a time index."
         )
     if counter is None:
         return math.inf
-    if counter.months and period == "yearly":
-        steps = 12 / counter.months
-    elif counter.business_days and period == "weekly":
-        steps = 5
-    else:
-        steps = round(_CALENDAR[period][0] / counter.step, 6)
-    if steps < 2:
+    if (steps := _named_steps(period, counter)) < 2:
         raise ValueError(
-            f"seasonality={period!r} cannot be seen in steps of {counter}. Use a longer period."
+            f"seasonality={period!r} cannot be seen in steps of {step_name(counter)}. Use a longer "
+            "period."
         )
     return steps
+
+
+def _named_steps(period: str, counter: Calendar) -> float:
+    if counter.months and period == "yearly":
+        return round(12 / counter.months, 6)
+    if period == "daily" and counter.daily_slots is not None:
+        return len(counter.daily_slots)
+    by_days = counter.step == 1 and counter.open_slots is not None and not counter.has_strays
+    if (
+        period == "weekly"
+        and by_days
+        and np.array_equal(np.asarray(counter.open_slots), WORKING_DAYS)
+    ):
+        return 5
+    return round(_CALENDAR[period][0] / counter.step, 6)

@@ -1,5 +1,6 @@
 """What one lag of an autoregression spans."""
 
+import contextlib
 import math
 import warnings
 from numbers import Real
@@ -8,8 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._input.clock import Grid
+from sklfo._input.calendar import read_calendar
+from sklfo._input.clock import DAY, WORKING_DAYS, Calendar, is_dated, most_strays, strays
+from sklfo._input.durations import months_in, read_duration
 from sklfo._input.labels import require_order
+
+_SAMPLE = 120  # steps of an offset, from which its calendar is read
 
 
 def require_one_row_per_time(times: Any, name: str, *, guessed: bool) -> None:
@@ -37,22 +42,42 @@ def repeated_time(time: Any, name: str) -> ValueError:
     )
     return ValueError(
         f"{name} repeats {time}, but BayesianAR needs one row per time. Drop or merge the repeated "
-        f"rows; for several series, pass series= to cross_validate_lfo.{zone}"
+        f"rows.{zone} It models one series, so give several their own fits with series=."
     )
 
 
-def explicit_grid(time_step: Any, *, dated: bool) -> Grid:
-    if dated and time_step == "B":
-        return Grid(1.0, business_days=True)
-    length = time_step
-    if dated and not isinstance(time_step, Real):
-        try:
-            length = pd.Timedelta(time_step) / pd.Timedelta(days=1)
-        except (TypeError, ValueError):
-            length = None
+def given_calendar(time_step: Any, times: Any) -> Calendar:
+    anchor, length = times[:1].copy(), time_step
+    if not isinstance(times, np.ndarray) and not isinstance(time_step, Real):
+        if time_step in ("B", pd.offsets.BusinessDay()):
+            return Calendar(1.0, anchor, open_slots=WORKING_DAYS, shift=0.0)
+        span: Any = None
+        with contextlib.suppress(TypeError, ValueError):
+            span = read_duration(time_step, "time_step")
+        if span is not None and is_dated(times) and len(times) and _follows_calendar(span):
+            start = anchor.to_timestamp()[0] if isinstance(anchor, pd.PeriodIndex) else anchor[0]
+            if found := read_calendar(pd.date_range(start, periods=_SAMPLE, freq=span)):
+                return found
+        with contextlib.suppress(TypeError, ValueError):
+            days = span.kwds.get("days") if type(span) is pd.DateOffset else None
+            length = days or pd.Timedelta(time_step if span is None else span) / DAY
     if not isinstance(length, Real) or not 0 < float(length) < math.inf:
         raise ValueError(
-            "time_step must be 'auto', 'row', a positive number or, for dates, 'B' or a "
-            f"timedelta such as '1h'; got {time_step!r}."
+            "time_step must be 'auto', 'row', a positive number or, for dates, a duration such as "
+            f"'1h' or '1 month', or a pandas offset such as 'B'; got {time_step!r}."
         )
-    return Grid(float(length))
+    return Calendar(float(length), anchor)
+
+
+def _follows_calendar(span: Any) -> bool:
+    return bool(months_in(span)) or type(span) not in (pd.Timedelta, pd.DateOffset)
+
+
+def require_steps(counts: np.ndarray, times: Any, *, allow_strays: bool) -> None:
+    """Refuse times that are off the calendar. They are the last of those that were counted."""
+    off = strays(counts)
+    if off.sum() > allow_strays * max(2, most_strays(len(counts))):
+        raise ValueError(
+            f"The time {times[off[-len(times) :].argmax()]} is not a whole number of steps after "
+            "the row before it. Give the spacing as time_step, or count rows with time_step='row'."
+        )

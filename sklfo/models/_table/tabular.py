@@ -1,7 +1,8 @@
 """How the reference models read X and y into rows on a standard scale."""
 
+import copy
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,20 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from sklfo._input.calendar import read_calendar
+from sklfo._input.clock import Calendar, elapsed
 from sklfo._input.coded_dates import FIRST_YEAR
 from sklfo._input.labels import NEEDS_LATER_ROWS, day_order, require_order
 from sklfo._input.regressors import require_numbers
 from sklfo._input.tables import copy_table, is_pandas, require_same_length, take_rows
 from sklfo.models._priors import Normal, check_prior
-from sklfo.models._table.clock_checks import check_coding, check_guessed_clock, check_numeric_clock
+from sklfo.models._table.clock_checks import (
+    check_coding,
+    check_guessed_clock,
+    check_local_clock,
+    check_numeric_clock,
+    check_years,
+)
 from sklfo.models._table.columns import (
     Clock,
     as_response,
@@ -25,7 +34,7 @@ from sklfo.models._table.columns import (
 )
 from sklfo.models._table.design import Design, TimeAxis, spread
 from sklfo.models._table.rows import Rows
-from sklfo.models._table.seasons import Seasons
+from sklfo.models._table.seasons import Seasons, read_seasonality
 from sklfo.models._table.unseen import Unseen
 
 
@@ -37,6 +46,13 @@ class TabularModel(BaseEstimator):
     _day_first: bool | None = None
     _seasons: Seasons | None = None
     _unseen: Unseen | None = None
+    _series_calendar: Calendar | None = None  # of all the rows of a cross-validation
+
+    def __sklearn_clone__(self) -> Self:
+        fresh = super().__sklearn_clone__()
+        if self._series_calendar is not None:
+            fresh._series_calendar = self._series_calendar
+        return fresh
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_draws")
@@ -62,6 +78,29 @@ class TabularModel(BaseEstimator):
         self._check_clock(X, clock, own_times)
         if isinstance(own_times, np.ndarray) and self._guesses_clock:
             check_guessed_clock(own_times, column_names(X)[0], times)
+        if isinstance(own_times, np.ndarray) and getattr(self, "seasonality", None) is not None:
+            check_years(own_times, clock_name(X, clock), times)
+
+    def _with_calendar_of(self, X: Any, n_train: int) -> Self:
+        """A copy whose fits all read dates by the calendar of these rows.
+
+        The first fit has only ``n_train`` of them, which may be too few to show a six-day week.
+        """
+        periods = read_seasonality(getattr(self, "seasonality", None))
+        if not periods and not getattr(self, "order", 0):
+            return self
+        X = as_table(X)
+        times = split_columns(X, self._choose_clock(X))[0]
+        if not isinstance(times, pd.Index):
+            return self
+        informed = copy.copy(self)
+        informed._series_calendar = None
+        informed._series_calendar = calendar = informed._calendar(times)
+        if calendar is None or calendar.step < 1:
+            check_local_clock(times, calendar, periods)
+        if periods:
+            Seasons.fit(periods, times, calendar).check_history(times[:n_train])
+        return informed
 
     def wants_years(self, years: np.ndarray) -> bool:
         """Whether ``X=None`` should stand for these years, where row numbers would not do."""
@@ -90,6 +129,12 @@ class TabularModel(BaseEstimator):
         if self._seasons is not None:
             regressors = np.hstack([regressors, self._seasons.columns(times)])
         return self._design.matrix(position, regressors)
+
+    def _calendar(self, times: Any) -> Calendar | None:
+        if self._series_calendar is not None:
+            return self._series_calendar
+        times = times[~pd.Index(times).duplicated()]
+        return read_calendar(times[np.argsort(elapsed(times, times[0]))]) if len(times) else None
 
     def _fit_seasons(self, times: Any) -> Seasons | None:
         return None
@@ -230,8 +275,8 @@ class TabularModel(BaseEstimator):
             if len(backwards):
                 raise ValueError(
                     f"The time {times[backwards[0]]} is earlier than a row before it. Sort the "
-                    "rows; for several series, pass series=; if that column is no clock, set "
-                    f"time_col. In scikit-learn's tools: {NEEDS_LATER_ROWS}"
+                    "rows, or pass the times of a long table as groups=; if that column is no "
+                    f"clock, set time_col. In scikit-learn's tools: {NEEDS_LATER_ROWS}"
                 )
         return rows, times
 

@@ -1,0 +1,44 @@
+"""What a user should be told about the forecast metrics of a finished sweep."""
+
+from collections.abc import Iterator
+
+from sklfo._checks import listed
+from sklfo._input.calendar_notes import converted_stamps
+from sklfo._input.series import TimeSeries
+from sklfo._sweep.metrics.choice import OF_MEDIAN
+from sklfo._sweep.metrics.forecasts import OriginMetrics
+from sklfo._sweep.plan import Plan
+
+_MOST_SWAY = 1.1  # the ratio between a total with the extreme draws and without them
+
+
+def metric_doubts(measured: list[OriginMetrics], series: TimeSeries, plan: Plan) -> Iterator[str]:
+    swayed = {}
+    for name in plan.metrics.of_moments if measured else ():
+        total = sum(one.totals[name] for one in measured)
+        calm = sum(one.without_extremes[name] for one in measured)
+        if not calm / _MOST_SWAY <= total <= calm * _MOST_SWAY:
+            swayed[name] = f"{name} ({total:.3g} in total, but {calm:.3g} without them)"
+    if swayed:
+        first = next(iter(swayed))
+        steady = ("absolute_error" if first == "rmse" else first) + OF_MEDIAN
+        yield (
+            f"A few extreme draws decide {listed(list(swayed.values()))}, so another seed would "
+            "give another value. The forecasts have a very heavy tail, as is common with a model "
+            f"of log y, and may have no mean. Use {steady!r} or 'crps', which are steady."
+        )
+
+    period, calendar = (
+        plan.metrics.seasonal_period,
+        series.calendar if plan.metrics.scaled else None,
+    )
+    if not plan.metrics.scaled or period == 1 or series.times is None:
+        return
+    if (calendar is None or calendar.step < 1) and (message := converted_stamps(series.times)):
+        yield message
+    elif calendar is None:
+        yield (
+            f"The times are not evenly spaced, so seasonal_period={period} counts rows and may not "
+            "reach the same point of the season. Round the times to a regular spacing, or use "
+            "seasonal_period=1."
+        )
