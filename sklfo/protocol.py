@@ -1,6 +1,8 @@
 """What sklfo asks of an estimator, as types.
 
-Nothing needs to inherit from these. Annotate with them, and mypy checks your estimator::
+:class:`BayesianEstimator` has the three methods that are enough. Each ``Supports`` class is a
+capability that unlocks more, and :class:`Declarations` lists facts that an estimator may state.
+Nothing needs to inherit from them. Annotate with them, and mypy checks your estimator::
 
     model: BayesianEstimator[np.ndarray] = MyModel()
 
@@ -16,17 +18,17 @@ from numpy.typing import ArrayLike
 __all__ = [
     "BayesianEstimator",
     "Declarations",
-    "SupportsDrawConversion",
-    "SupportsFeatureChecks",
-    "SupportsGivenPosterior",
     "SupportsMoves",
     "SupportsNamedParameters",
     "SupportsPredictiveDraws",
-    "SupportsPriorDrift",
     "SupportsRewind",
-    "SupportsSimulatedLags",
     "SupportsTrainingLikelihood",
-    "SupportsWarmStart",
+]
+# Released, and so still exported, although few estimators need them.
+__all__ += [
+    "SupportsFeatureChecks",
+    "SupportsPriorDrift",
+    "SupportsSimulatedLags",
     "SupportsWholeSeries",
     "SupportsYearClock",
 ]
@@ -48,7 +50,8 @@ class BayesianEstimator(Protocol[Draws]):
         """Shape ``(n_draws, n_rows)``, for rows that follow the training rows.
 
         Column j is the log density of row j given the training rows, the given rows before it
-        and the draw. With a keyword ``start``, return the columns from ``start`` on.
+        and the draw. With a keyword ``start``, return the columns from ``start`` on, which
+        keeps memory from growing with the series. A third axis, for targets, is summed.
         """
 
 
@@ -57,15 +60,105 @@ class SupportsTrainingLikelihood(BayesianEstimator[Draws], Protocol[Draws]):
     """Unlocks backward and combined PSIS, leave-one-out and sliding windows."""
 
     def train_log_likelihood(self, draws: Draws, /) -> ArrayLike:
-        """Shape ``(n_draws, n_train)``. It may take the keywords ``start`` and ``stop``."""
+        """Shape ``(n_draws, n_train)``. Keywords ``start`` and ``stop`` may select the rows."""
 
 
 @runtime_checkable
 class SupportsPredictiveDraws(BayesianEstimator[Draws], Protocol[Draws]):
-    """Unlocks the metrics of predictive draws."""
+    """Unlocks forecasts and their metrics, such as the CRPS."""
 
     def sample_predictive(self, X: Any, y: Any, draws: Draws, /, *, random_state: int) -> ArrayLike:
-        """One simulated path per draw for the rows of ``X`` beyond the ``len(y)`` known ones."""
+        """Shape ``(n_draws, len(X) - len(y))``: one simulated path for each draw.
+
+        X follows the training rows, and y holds the values that are known of its first rows.
+        """
+
+
+@runtime_checkable
+class SupportsRewind(BayesianEstimator[Draws], Protocol[Draws]):
+    """Unlocks forecast metrics and gaps under backward and combined PSIS."""
+
+    def rewind(self, n_rows: int, /) -> BayesianEstimator[Draws]:
+        """A copy that reads draws in the same way, but whose history is the first ``n_rows``."""
+
+
+@runtime_checkable
+class SupportsMoves(SupportsTrainingLikelihood[Draws], Protocol[Draws]):
+    """Lets sklfo shift and stretch draws, for moment matching and the scores of far outliers."""
+
+    def unconstrain_draws(self, draws: Draws, /) -> ArrayLike:
+        """The draws as an unconstrained array of shape ``(n_draws, n_params)``."""
+
+    def constrain_draws(self, points: np.ndarray, /) -> Draws:
+        """The inverse of :meth:`unconstrain_draws`."""
+
+    def log_prior(self, points: np.ndarray, /) -> ArrayLike:
+        """Log prior density of unconstrained points, with the Jacobian, up to a constant."""
+
+
+@runtime_checkable
+class SupportsNamedParameters(BayesianEstimator[Draws], Protocol[Draws]):
+    """Unlocks ``track_parameters``."""
+
+    def named_parameters(self, draws: Draws, /) -> Mapping[str, ArrayLike]:
+        """Each parameter's draws, on the first axis, in units that are the same at every fit."""
+
+
+class _AdapterDeclarations:
+    """Facts that only adapters and the built-in models have needed to declare."""
+
+    #: Whether it takes NaN in y for the rows of a gap, although it takes no missing values.
+    hides_rows: bool = False
+    #: Why PSIS cannot be right for it. The text is raised as an error.
+    reweighting_obstacle: str | None = None
+    #: Which of ``"X"`` and ``"y"`` change the model if they are rescaled. PSIS then refuses a
+    #: scaler on them that is fitted anew at each origin.
+    depends_on_units: Collection[str] = ()
+    #: Why ``sample_predictive`` cannot be used. This and the next three are raised as errors.
+    predictive_obstacle: str | None = None
+    #: Why ``sample_predictive`` cannot go past lead 1.
+    lag_obstacle: str | None = None
+    #: Why steps cannot be hidden from it, as by a gap.
+    gap_obstacle: str | None = None
+    #: Why it cannot be fitted on a sliding window.
+    window_obstacle: str | None = None
+    #: Whether rows bring other data, which inform the posterior but are not scored. Both
+    #: likelihood methods must then add those terms when given ``side_terms=True``.
+    has_side_terms: bool = False
+    #: Facts about the model for the result's ``notes``.
+    notes_: Sequence[str] = ()
+    #: Whether a fit costs far more than the likelihood of all draws, so that moves always pay.
+    slow_fit: bool = False
+    #: A choice that the fit made from the data. A run warns if it differs between fits.
+    model_form_: str | None = None
+    #: What ``starting_from`` needs of this fit. It must pickle, and None means a cold start.
+    warm_start_: Any = None
+
+
+class Declarations(_AdapterDeclarations):
+    """Facts that an estimator may declare, with the values that hold if it does not.
+
+    Inherit from it to have mypy check the attributes that you set. Those that end in an
+    underscore are read after ``fit``.
+    """
+
+    #: How many chains lie end to end in the draws. Without this or ``r_eff_``, draws count as
+    #: independent.
+    n_chains_: int | None = None
+    #: The draws' effective sample size over their number, if it is known.
+    r_eff_: float | None = None
+    #: Whether a row's density depends on earlier rows. If None, this is tried out.
+    serially_dependent: bool | None = None
+    #: Whether it takes NaN in y, and integrates those values out.
+    accepts_missing: bool = False
+    #: Whether it reads skipped steps from the times in X.
+    detects_gaps_: bool = False
+    #: Why its draws can only be carried forward, unmoved, as when they hold latent states.
+    forward_only_reason: str | None = None
+
+
+# The rest serves the adapters and the built-in models. Any estimator may use it, and it keeps
+# working, but the manual leaves it out.
 
 
 @runtime_checkable
@@ -79,30 +172,8 @@ class SupportsSimulatedLags(BayesianEstimator[Draws], Protocol[Draws]):
 
 
 @runtime_checkable
-class SupportsRewind(BayesianEstimator[Draws], Protocol[Draws]):
-    """Unlocks forecast metrics and gaps under backward and combined PSIS."""
-
-    def rewind(self, n_rows: int, /) -> BayesianEstimator[Draws]:
-        """A copy that reads draws in the same way, but whose history is the first ``n_rows``."""
-
-
-@runtime_checkable
-class SupportsMoves(SupportsTrainingLikelihood[Draws], Protocol[Draws]):
-    """Unlocks moment matching."""
-
-    def unconstrain_draws(self, draws: Draws, /) -> ArrayLike:
-        """The draws as an unconstrained array of shape ``(n_draws, n_params)``."""
-
-    def constrain_draws(self, points: np.ndarray, /) -> Draws:
-        """The inverse of :meth:`unconstrain_draws`."""
-
-    def log_prior(self, points: np.ndarray, /) -> ArrayLike:
-        """Log prior density of unconstrained points, with the Jacobian, up to a constant."""
-
-
-@runtime_checkable
 class SupportsWarmStart(BayesianEstimator[Draws], Protocol[Draws]):
-    """Makes refits quicker."""
+    """Makes refits quicker. ``fit`` must set ``warm_start_``."""
 
     def starting_from(self, start: Any, /, *, brief: bool) -> Self:
         """A copy whose ``fit`` may begin where a fit with this ``warm_start_`` left off.
@@ -125,14 +196,6 @@ class SupportsDrawConversion(SupportsMoves[Draws], Protocol[Draws]):
 
     def convert_draws(self, draws: Draws, other: Self, /) -> Draws:
         """Draws of another fit in this one's units. The map must be affine in the points."""
-
-
-@runtime_checkable
-class SupportsNamedParameters(BayesianEstimator[Draws], Protocol[Draws]):
-    """Unlocks ``track_parameters``."""
-
-    def named_parameters(self, draws: Draws, /) -> Mapping[str, ArrayLike]:
-        """Each parameter's draws, on the first axis, in units that are the same at every fit."""
 
 
 @runtime_checkable
@@ -177,49 +240,3 @@ class SupportsYearClock(BayesianEstimator[Draws], Protocol[Draws]):
 
     def wants_years(self, years: np.ndarray, /) -> bool:
         """Whether ``X=None`` should stand for the years in the index of y, not row numbers."""
-
-
-class Declarations:
-    """Facts that an estimator may declare, with the values that hold if it does not.
-
-    Inherit from it to have mypy check the attributes that you set. Those that end in an
-    underscore are read after ``fit``.
-    """
-
-    #: Whether a row's density depends on earlier rows. If None, this is tried out.
-    serially_dependent: bool | None = None
-    #: Whether it takes NaN in y, and integrates those values out.
-    accepts_missing: bool = False
-    #: Whether it takes NaN in y for the rows of a gap, although it takes no missing values.
-    hides_rows: bool = False
-    #: Why PSIS cannot be right for it. The text is raised as an error.
-    reweighting_obstacle: str | None = None
-    #: Which of ``"X"`` and ``"y"`` change the model if they are rescaled.
-    depends_on_units: Collection[str] = ()
-    #: Why ``sample_predictive`` cannot be used. This and the next three are raised as errors.
-    predictive_obstacle: str | None = None
-    #: Why ``sample_predictive`` cannot go past lead 1.
-    lag_obstacle: str | None = None
-    #: Why steps cannot be hidden from it, as by a gap.
-    gap_obstacle: str | None = None
-    #: Why it cannot be fitted on a sliding window.
-    window_obstacle: str | None = None
-    #: Why its draws can only be carried forward, unmoved, as when they hold latent states.
-    forward_only_reason: str | None = None
-    #: Whether rows bring other data, which inform the posterior but are not scored. Both
-    #: likelihood methods must then add those terms when given ``side_terms=True``.
-    has_side_terms: bool = False
-    #: Facts about the model for the result's ``notes``.
-    notes_: Sequence[str] = ()
-    #: Whether a fit costs far more than the likelihood of all draws, so that moves always pay.
-    slow_fit: bool = False
-    #: The draws' effective share.
-    r_eff_: float | None = None
-    #: How many chains lie end to end in the draws.
-    n_chains_: int | None = None
-    #: Whether it reads skipped steps from the times in X.
-    detects_gaps_: bool = False
-    #: A choice that the fit made from the data. A run warns if it differs between fits.
-    model_form_: str | None = None
-    #: What ``starting_from`` needs of this fit. It must pickle, and None means a cold start.
-    warm_start_: Any = None

@@ -6,6 +6,8 @@ import pytest
 from estimators import FullNormalMean, NormalMean
 
 import sklfo
+from sklfo import cross_validate_lfo, protocol
+from sklfo.models import BayesianAR
 from sklfo.protocol import BayesianEstimator, SupportsMoves
 
 PROGRAM = """
@@ -26,6 +28,7 @@ class NoDraws:
 
 class Misdeclared(Sound):
     accepts_missing = "yes"  # wrong
+    slow_fit = "yes"  # wrong
 
 a: BayesianEstimator[np.ndarray] = Sound()
 b: BayesianEstimator[np.ndarray] = NoDraws()  # wrong
@@ -50,3 +53,18 @@ def test_isinstance():
     assert isinstance(FullNormalMean(), SupportsMoves) and not isinstance(
         NormalMean(), SupportsMoves
     )
+
+
+@pytest.mark.parametrize(
+    "name", ["FeatureChecks", "PriorDrift", "SimulatedLags", "WholeSeries", "YearClock"]
+)
+def test_released_names_that_the_manual_leaves_out_still_work(name):
+    capability = getattr(protocol, f"Supports{name}")
+    assert capability.__name__ in protocol.__all__ and not isinstance(NormalMean(), capability)
+    assert isinstance(BayesianAR(), capability) == (name != "WholeSeries")
+
+
+def test_a_missing_method_is_named_with_its_arguments_and_its_description():
+    call = r"sample_predictive\(X, y, draws, \*, random_state\)"
+    with pytest.raises(TypeError, match=f"{call}.*sklfo.protocol.SupportsPredictiveDraws"):
+        cross_validate_lfo(NormalMean(), None, range(30), metrics="crps")

@@ -7,20 +7,6 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from sklfo import protocol
 
-_SIGNATURES = {
-    "fit": "fit(X, y)",
-    "sample_posterior": "sample_posterior()",
-    "log_likelihood": "log_likelihood(X, y, draws)",
-    "train_log_likelihood": "train_log_likelihood(draws)",
-    "sample_predictive": "sample_predictive(X, y, draws, *, random_state)",
-    "simulated_log_likelihood": "simulated_log_likelihood(X, y, draws, *, start, random_state)",
-    "rewind": "rewind(n_rows)",
-    "unconstrain_draws": "unconstrain_draws(draws)",
-    "constrain_draws": "constrain_draws(points)",
-    "log_prior": "log_prior(points)",
-    "named_parameters": "named_parameters(draws)",
-    "with_posterior": "with_posterior(posterior)",
-}
 REQUIRED = ("fit", "sample_posterior", "log_likelihood")
 MOVES = ("unconstrain_draws", "constrain_draws", "log_prior", "train_log_likelihood")
 
@@ -71,13 +57,15 @@ class Capabilities(_Declared):
         return takes_keywords(getattr(self._estimator, method), *keywords)
 
     def require(self, purpose: str, *methods: str, alternative: str = "") -> None:
-        missing = [_SIGNATURES[name] for name in methods if not self.has(name)]
-        if missing:
-            raise TypeError(
-                f"{purpose} needs {' and '.join(missing)}, which {self.name} lacks. Add "
-                f"{'it' if len(missing) == 1 else 'them'} as docs/own-model.md describes"
-                f"{alternative}."
-            )
+        if not (missing := [name for name in methods if not self.has(name)]):
+            return
+        owners = [_protocol_with(name) for name in missing]
+        calls = " and ".join(map(_as_call, owners, missing))
+        pronoun = "it" if len(missing) == 1 else "them"
+        mend = f"Add {pronoun} as help(sklfo.protocol.{owners[0].__name__}) describes"
+        if type(self._estimator).__module__.startswith("sklfo.") and methods != REQUIRED:
+            mend = "Choose another estimator"
+        raise TypeError(f"{purpose} needs {calls}, which {self.name} lacks. {mend}{alternative}.")
 
     @property
     def movable(self) -> bool:
@@ -103,3 +91,16 @@ def takes_keywords(function: Callable[..., Any], *keywords: str) -> bool:
         return set(keywords) <= set(inspect.signature(function).parameters)
     except (TypeError, ValueError):
         return False
+
+
+def _protocol_with(method: str) -> type:
+    classes = (one for one in vars(protocol).values() if isinstance(one, type))
+    return next(one for one in classes if method in vars(one))
+
+
+def _as_call(owner: type, method: str) -> str:
+    """Such as ``sample_predictive(X, y, draws, *, random_state)``."""
+    _, *parameters = inspect.signature(getattr(owner, method)).parameters.values()
+    names = [one.name for one in parameters if one.kind is not one.KEYWORD_ONLY]
+    keywords = [one.name for one in parameters if one.kind is one.KEYWORD_ONLY]
+    return f"{method}({', '.join([*names, '*', *keywords] if keywords else names)})"
