@@ -55,7 +55,10 @@ def test_stored_objects_go_on_working():
 @pytest.mark.parametrize(
     ("folder", "added_since"),
     [
-        ("format_1", {"ParticleFilter", "PrefixEstimator", "StanEstimator", "StatsmodelsEstimator"}),
+        (
+            "format_1",
+            {"ParticleFilter", "PrefixEstimator", "StanEstimator", "StatsmodelsEstimator"},
+        ),
         ("format_2", {"StanEstimator", "StatsmodelsEstimator"}),
     ],
 )

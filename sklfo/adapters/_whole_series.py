@@ -93,8 +93,10 @@ class WholeSeriesEstimator(RegressorMixin, BaseEstimator):
 
     random_state: Any
     draws_: np.ndarray
+    n_chains_: int | None
     slow_fit = True
     _series: Rows  # from the first training row on
+    _awaits_fit = False  # whether for_series has prepared the next fit
 
     def for_series(self, X: Any, y: Any, *, training: slice, has_features: bool = True) -> Self:
         """A copy that has checked the model on this series, to be fitted on the ``training`` rows.
@@ -102,16 +104,16 @@ class WholeSeriesEstimator(RegressorMixin, BaseEstimator):
         The driver, the scorer and the search call this for you.
         """
         informed, series = copy.copy(self), Rows.read(X, y)
-        informed._series = series[training.start :]
+        informed._series, informed._awaits_fit = series[training.start :], True
         informed._inspect(series, training, has_features)
         return informed
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior."""
-        rows = Rows.read(X, y)
+        rows, prepared, self._awaits_fit = Rows.read(X, y), self._awaits_fit, False
         if hasattr(self, "draws_"):
-            del self.draws_, self._series
-        if not (hasattr(self, "_series") and self._series.holds(rows.X, rows.y, 0)):
+            del self.draws_
+        if not (prepared and self._series.holds(rows.X, rows.y, 0)):
             self._series = rows
             self._inspect(rows, slice(0, len(rows)), has_features=True)
         self.X_train_, self.y_train_, self._recent = rows.X, rows.y, Recent()

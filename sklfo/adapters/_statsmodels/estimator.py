@@ -23,7 +23,7 @@ from sklfo.adapters._whole_series import Rows, WholeSeriesEstimator
 
 _WALKERS = 80
 _MIN_DEPTH = 16
-_VALUES_PER_PASS = 2**23
+_VALUES_PER_PASS = 2**24
 _OTHER_ROWS = (
     "The statsmodels model was built on other values than these X and y. Only its form is used, "
     "so a transform that you applied before building it, such as a log, is not."
