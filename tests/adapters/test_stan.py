@@ -1,4 +1,7 @@
 import pickle
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -308,3 +311,22 @@ def test_draws_that_are_no_forecasts_are_refused(draw, horizon, message, no_fit)
 def test_a_gap_with_lags_is_refused(no_fit):
     with pytest.raises(ValueError, match="has lags"):
         cross_validate_lfo(adapted(stan.AR1), None, Y, cv=LeaveFutureOut(FIRST, gap=1))
+
+
+def test_a_refusal_holds_until_the_program_is_mended():
+    model = adapted(stan.BARE_AR1, n_draws=400)
+    for _ in range(2):
+        with pytest.raises(ValueError, match="no log_lik"):
+            model.fit(T, Y)
+    fitted = model.set_params(program=stan.AR1).fit(T, Y)
+    assert list(fitted.named_parameters(fitted.sample_posterior())) == ["phi"]
+
+
+def test_the_example_of_three_libraries(tmp_path):
+    for module in ("pymc", "statsmodels", "matplotlib"):
+        pytest.importorskip(module)
+    script, picture = Path(__file__).parents[2] / "examples/three_libraries.py", tmp_path / "a.png"
+    command = [sys.executable, script, "--picture", picture]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == 0 and picture.exists(), run.stderr
+    assert run.stdout.index("Stan") < run.stdout.index("statsmodels") < run.stdout.index("PyMC")
