@@ -120,9 +120,10 @@ def _has_other_mode(sample: Sample, cold: Sampling, chains: Chains, seed: int) -
     level = np.quantile(np.asarray(chains.log_density), 0.01)
 
     def strays(trial: Sampling) -> np.ndarray:
-        found = sample(replace(trial, length=1), seed)
-        far = np.linalg.norm(home.whitened(found.points[:, 0]), axis=1) > 1.5 * radius
-        return found.points[far & (np.asarray(found.log_density)[:, 0] > level), 0]
+        # One draw would do, but ArviZ warns of fewer draws than chains.
+        found = sample(replace(trial, length=min(trial.n_chains, trial.length)), seed)
+        far = np.linalg.norm(home.whitened(found.points[:, -1]), axis=1) > 1.5 * radius
+        return found.points[far & (np.asarray(found.log_density)[:, -1] > level), -1]
 
     # A chain on its way here may pass higher ground, so each stray gets the chance to come home.
     onward = replace(cold, n_chains=1, max_warmup=_WARM_STEPS)
