@@ -50,10 +50,11 @@ def notes_on(times: Any, calendar: Calendar | None) -> Iterator[str]:
             )
         skips = np.diff(places[~stray]) - 1
         if skips.any():
+            before = _shown(times[~stray][[skips.argmax()]])[0]
             yield (
-                f"{skips.sum():.0f} time step(s) have no row, the longest run after "
-                f"{_shown(times[~stray])[skips.argmax()]}. Sizes given as numbers count only the "
-                "steps that have one."
+                f"The table has no row for {_counted(skips.sum(), 'time step')}, and the longest "
+                f"break comes after {before}. A horizon or any other size that is given as a "
+                "number counts only the steps that have a row."
             )
     if conversion := converted_stamps(times):
         yield conversion
@@ -94,7 +95,7 @@ def converted_stamps(times: Any) -> str | None:
 
 
 def _counted(number: float, unit: str) -> str:
-    return f"{number:.4g} {unit}{'' if round(number, 3) == 1 else 's'}"
+    return f"{round(number, 3):.10g} {unit}{'' if round(number, 3) == 1 else 's'}"
 
 
 def _shown(times: Any) -> list[str]:

@@ -9,6 +9,7 @@ import pandas as pd
 DAY = pd.Timedelta(days=1)
 MONTH = 365.25 / 12  # in days
 WORKING_DAYS = np.array([0, 1, 4, 5, 6])  # Day 0, the first of 1970, was a Thursday.
+_ZERO, _NUMPY_DAY = np.datetime64("1970-01-01"), np.timedelta64(1, "D")
 
 
 def is_dated(times: Any) -> bool:
@@ -20,8 +21,7 @@ def elapsed(times: Any, origin: Any) -> np.ndarray:
     if isinstance(times, np.ndarray):
         # Integers are subtracted first, so that Unix nanoseconds keep their last digits.
         return np.asarray(times - origin, dtype=np.float64)
-    times, origin = _instants(times), _instants(origin)
-    return np.asarray((times - origin) / DAY, dtype=np.float64)
+    return (_instants(times) - _instants(origin)) / _NUMPY_DAY
 
 
 def since_zero(times: Any) -> np.ndarray:
@@ -29,8 +29,8 @@ def since_zero(times: Any) -> np.ndarray:
     if isinstance(times, np.ndarray):
         return times.astype(np.float64)
     if isinstance(times, pd.TimedeltaIndex):
-        return np.asarray(times / DAY, dtype=np.float64)
-    return (_local(times) - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+        return times.values / _NUMPY_DAY
+    return (_local(times) - _ZERO) / _NUMPY_DAY
 
 
 def months_since_zero(times: Any) -> np.ndarray:
@@ -41,14 +41,14 @@ def months_since_zero(times: Any) -> np.ndarray:
 
 
 def _instants(times: Any) -> Any:
+    """In UTC and in NumPy, whose arithmetic is many times quicker than that of pandas."""
     if isinstance(times, pd.PeriodIndex | pd.Period):
-        return times.to_timestamp()
-    return times if getattr(times, "tz", None) is None else times.tz_convert(None)
+        times = times.to_timestamp()
+    return (times if getattr(times, "tz", None) is None else times.tz_convert(None)).to_numpy()
 
 
 def _local(times: Any) -> np.ndarray:
-    local = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times.tz_localize(None)
-    return local.to_numpy()
+    return _instants(times if getattr(times, "tz", None) is None else times.tz_localize(None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +134,7 @@ class Calendar:
         if self.open_slots is not None:
             return since_zero(self.local(times)) / self.step
         hourly = self.step < 1 and is_dated(self.anchor)  # hours go on through clock changes
-        start = since_zero(_instants(self.anchor) if hourly else self.anchor)[0]
+        start = (_instants(self.anchor) - _ZERO) / _NUMPY_DAY if hourly else since_zero(self.anchor)
         return elapsed(times, self.anchor[0]) / self.step + np.floor(start / self.step + 0.01)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from sklfo._numerics.population import resampled
 
 _ALL_PAIRS_UP_TO = 500  # draws
-_PARTNERS = 48
+_PARTNERS = 32
 _EXTREMES = 3  # draws at each end
 _FAR = 1e150  # errors beyond this would overflow when squared
 

@@ -104,7 +104,8 @@ def _notes(found: Sweep, series: TimeSeries) -> list[str]:
     calendar = notes_on(series.times, series.calendar) if dated else ()
     of_fits = (note for fit in found.fits for note in fit.notes)
     notes = list(dict.fromkeys([*of_fits, *series.notes, *calendar]))
-    if dated and len(repeated := series.labels[series.repeated_steps].astype(str)):
+    if dated and len(series.repeated_steps):
+        repeated = series.labels[series.repeated_steps].astype(str)
         notes.append(
             f"These times are repeated: {listed(list(repeated), 3)}. The rows of each are scored "
             "together as one step, so drop any that is there by mistake."

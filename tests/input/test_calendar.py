@@ -113,7 +113,7 @@ def test_lags_seasons_and_scales_are_those_of_the_step_numbers(name, period):
     )
     assert_allclose(dated.pointwise["elpd"], numbered.pointwise["elpd"], atol=5 * dated.mcse)
     assert_allclose(dated._scales["mase"], numbered._scales["mase"])
-    assert CALENDARS[name][1] in dated.notes[0] and "5 time step(s) have no row" in dated.notes[1]
+    assert CALENDARS[name][1] in dated.notes[0] and "no row for 5 time steps" in dated.notes[1]
 
 
 @pytest.mark.parametrize(

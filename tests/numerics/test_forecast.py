@@ -86,7 +86,7 @@ def test_the_energy_score_of_many_weighted_draws():
     lengths = np.linalg.norm(draws - y, axis=1)
     terms = (lengths[:, None] + lengths - np.linalg.norm(draws[:, None] - draws, axis=2)) / 2
     shares = np.outer(one.weights, one.weights) * (1 - np.eye(1500))
-    n_pairs = 48 / (one.weights @ one.weights)
+    n_pairs = 32 / (one.weights @ one.weights)
     exact = np.average(terms, weights=shares)
     assert one.energy() == pytest.approx(exact, abs=4 * terms.std() / n_pairs**0.5)
 

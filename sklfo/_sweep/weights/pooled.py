@@ -59,6 +59,9 @@ class Pooled:
     def block(self, origin: int, start: int, stop: int) -> np.ndarray:
         return np.concatenate([part.block(origin, start, stop) for part in self._parts])
 
+    def step_rows(self, origin: int, step: int) -> np.ndarray:
+        return np.hstack([part.step_rows(origin, step) for part in self._parts])
+
     def predictive(self, origin: int, stop: int, seed: int) -> np.ndarray:
         return np.concatenate(
             [p.predictive(origin, stop, derive(seed, p.origin)) for p in self._parts]
