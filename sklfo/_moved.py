@@ -9,6 +9,7 @@ from types import ModuleType
 MOVED = {
     "sklfo._compare": "sklfo._results.compare",
     "sklfo._driver": "sklfo._selection.driver",
+    "sklfo._input.clock": "sklfo._input.calendar.steps",
     "sklfo._loo": "sklfo._selection.loo",
     "sklfo._refittable": "sklfo._estimator.refittable",
     "sklfo._result": "sklfo._results.result",

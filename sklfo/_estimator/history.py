@@ -11,7 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklfo._estimator.capabilities import Capabilities
 from sklfo._estimator.wrappers import layers, transformers_of
 from sklfo._input.calendar import read_calendar
-from sklfo._input.clock import elapsed
+from sklfo._input.calendar.clock import elapsed
 from sklfo._input.labels import (
     NEEDS_LATER_ROWS,
     day_order,

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from sklfo._exceptions import LFOWarning
-from sklfo._input.date_text import day_comes_first, has_day_and_month, read_dates
+from sklfo._input.dates.text import day_comes_first, has_day_and_month, read_dates
+from sklfo._input.dates.zones import on_local_clock
 from sklfo._input.tables import as_numbers, count_rows, is_pandas, is_polars, to_pandas
-from sklfo._input.zones import on_local_clock
 
 _NUMBER = re.compile(r"[+-]?[\d.,]+")
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sklfo._input.calendar_notes import lone_end
+from sklfo._input.calendar.notes import lone_end
 from sklfo._input.labels import (
     day_order,
     time_index,

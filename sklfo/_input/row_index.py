@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._input.coded_dates import FIRST_YEAR, LAST_YEAR, date_coding
-from sklfo._input.date_text import possible_orders
+from sklfo._input.dates.coded import FIRST_YEAR, LAST_YEAR, date_coding
+from sklfo._input.dates.text import possible_orders
 from sklfo._input.labels import time_column
 from sklfo._input.tables import as_features, is_pandas, to_pandas
 

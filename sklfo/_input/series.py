@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._input.calendar import read_calendar
-from sklfo._input.clock import Calendar, most_strays
-from sklfo._input.coded_dates import misleading_coding
-from sklfo._input.seasonal_pairs import SeasonalPairs, places_by_column, places_by_times
+from sklfo._input.calendar import Calendar, read_calendar
+from sklfo._input.calendar.seasonal_pairs import SeasonalPairs, places_by_column, places_by_times
+from sklfo._input.calendar.steps import most_strays
+from sklfo._input.dates.coded import misleading_coding
 from sklfo._input.tables import (
     first_column,
     is_pandas,

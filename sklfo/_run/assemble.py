@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from sklfo._checks import listed
-from sklfo._input.calendar_notes import notes_on
-from sklfo._input.durations import is_count
+from sklfo._input.calendar.notes import notes_on
 from sklfo._input.series import TimeSeries
+from sklfo._input.sizes.durations import is_count
 from sklfo._numerics.autocorrelation import standard_error_of_sum
 from sklfo._results.blocks import Predicted
 from sklfo._results.result import LFOResult

@@ -12,9 +12,9 @@ from sklfo._estimator.features import series_for, with_one_calendar
 from sklfo._estimator.seeding import chosen_seed, series_seed, with_pinned_transformers
 from sklfo._estimator.whole_series import with_series_in_view
 from sklfo._estimator.wrappers import require_protocol
-from sklfo._input.blocks import Blocks
 from sklfo._input.reading import Data, read_series, require_any
 from sklfo._input.series import TimeSeries
+from sklfo._input.sizes.blocks import Blocks
 from sklfo._results.combine import combine
 from sklfo._results.result import LFOResult
 from sklfo._run.assemble import assemble, with_problem

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from sklfo._checks import listed
-from sklfo._input.calendar_notes import converted_stamps
+from sklfo._input.calendar.notes import converted_stamps
 from sklfo._input.series import TimeSeries
 from sklfo._sweep.metrics.choice import OF_MEDIAN
 from sklfo._sweep.metrics.forecasts import OriginMetrics

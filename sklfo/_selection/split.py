@@ -13,10 +13,10 @@ from sklearn.model_selection import BaseCrossValidator
 
 from sklfo._checks import check_integer
 from sklfo._exceptions import LFOWarning
-from sklfo._input.blocks import Blocks, Sizes, lay_out
-from sklfo._input.durations import is_count, read_origins, read_size
 from sklfo._input.labels import time_labels
 from sklfo._input.reading import read_steps
+from sklfo._input.sizes.blocks import Blocks, Sizes, lay_out
+from sklfo._input.sizes.durations import is_count, read_origins, read_size
 from sklfo._selection.scorer import MatchedScorer, PSISLFOScorer
 
 _DEFAULT_SIZE = 20

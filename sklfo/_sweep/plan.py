@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sklfo._input.blocks import Blocks
 from sklfo._input.series import TimeSeries
+from sklfo._input.sizes.blocks import Blocks
 from sklfo._sweep.metrics.choice import Metrics
 
 METHODS = ("forward", "exact", "backward", "combined")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from sklfo._checks import check_integer
-from sklfo._input.calendar_notes import step_name
-from sklfo._input.clock import Calendar
+from sklfo._input.calendar import Calendar
+from sklfo._input.calendar.notes import step_name
 from sklfo._numerics.autoregression import predict_errors, simulate_errors
 from sklfo.models._linear.collapsed import CollapsedRegression
 from sklfo.models._linear.ensemble import EnsembleModel

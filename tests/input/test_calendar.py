@@ -11,7 +11,7 @@ from oracles import column, noise
 
 from sklfo import LeaveFutureOut, LFOWarning, cross_validate_lfo
 from sklfo._input.calendar import read_calendar
-from sklfo._input.calendar_notes import step_name
+from sklfo._input.calendar.notes import step_name
 from sklfo.models import BayesianAR, BayesianTrend
 
 N = 160

@@ -10,7 +10,7 @@ from scipy.stats import norm
 from sklearn.exceptions import ConvergenceWarning
 
 from sklfo._checks import check_integer
-from sklfo._input.clock import Grid
+from sklfo._input.calendar import read_calendar
 from sklfo._input.tables import count_rows
 from sklfo._numerics.autocorrelation import slowest_time
 from sklfo._numerics.mcmc.sampler import sample
@@ -83,8 +83,8 @@ class StatsmodelsEstimator(WholeSeriesEstimator):
         if times is None or not (times.dtype.kind in "iufMm" or isinstance(times, pd.PeriodIndex)):
             return
         clock = times.to_numpy() if times.dtype.kind in "iuf" else times
-        grid = Grid.infer(clock)
-        odd = times.duplicated()[1:] if grid is None else np.diff(grid.ticks(clock, clock[0])) > 1.5
+        calendar = read_calendar(clock)
+        odd = times.duplicated()[1:] if calendar is None else np.diff(calendar.count(clock)) > 1.5
         if odd.any():
             warnings.warn(
                 f"The times skip or repeat a step at {times[1:][odd][0]}, but a statsmodels model "

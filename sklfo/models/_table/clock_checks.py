@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._input.calendar_notes import converted_stamps
-from sklfo._input.clock import Calendar, elapsed, since_zero
-from sklfo._input.coded_dates import FIRST_YEAR, LAST_YEAR, misleading_coding
+from sklfo._input.calendar import Calendar
+from sklfo._input.calendar.clock import elapsed, since_zero
+from sklfo._input.calendar.notes import converted_stamps
+from sklfo._input.dates.coded import FIRST_YEAR, LAST_YEAR, misleading_coding
 
 _NAME_THE_CLOCK = (
     "Name the clock with time_col. If that column is a regressor, set time_col=None, or give X a "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._input.clock import elapsed, since_zero
+from sklfo._input.calendar.clock import elapsed, since_zero
 from sklfo._input.labels import as_times
 
 

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sklfo._checks import check_integer
-from sklfo._input.calendar_notes import step_name
-from sklfo._input.clock import WORKING_DAYS, Calendar, elapsed, is_dated, since_zero
+from sklfo._input.calendar import Calendar
+from sklfo._input.calendar.clock import elapsed, is_dated, since_zero
+from sklfo._input.calendar.notes import step_name
+from sklfo._input.calendar.steps import WORKING_DAYS
 
 MAX_HARMONICS = 100
 _DEFAULT_HARMONICS = 10

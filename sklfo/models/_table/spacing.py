@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._input.calendar import read_calendar
-from sklfo._input.clock import DAY, WORKING_DAYS, Calendar, is_dated, most_strays, strays
-from sklfo._input.durations import months_in, read_duration
+from sklfo._input.calendar import Calendar, read_calendar
+from sklfo._input.calendar.clock import DAY, is_dated
+from sklfo._input.calendar.steps import WORKING_DAYS, most_strays, strays
 from sklfo._input.labels import require_order
+from sklfo._input.sizes.durations import months_in, read_duration
 
 _SAMPLE = 120  # steps of an offset, from which its calendar is read
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from sklfo._checks import check_integer
-from sklfo._input.clock import DAY
-from sklfo._input.date_text import day_comes_first
+from sklfo._input.calendar.clock import DAY
+from sklfo._input.dates.text import day_comes_first
 from sklfo._input.labels import as_times
 
 # A Timedelta is elapsed time. An offset follows the calendar, where a day may have 23 hours.

@@ -1,54 +1,13 @@
-"""Time labels as numbers, and the calendar that counts their steps."""
+"""The calendar that numbers the steps of a series."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-DAY = pd.Timedelta(days=1)
-MONTH = 365.25 / 12  # in days
+from sklfo._input.calendar.clock import EPOCH, elapsed, is_dated, months_since_zero, since_zero
+
 WORKING_DAYS = np.array([0, 1, 4, 5, 6])  # Day 0, the first of 1970, was a Thursday.
-_ZERO, _NUMPY_DAY = np.datetime64("1970-01-01"), np.timedelta64(1, "D")
-
-
-def is_dated(times: Any) -> bool:
-    return isinstance(times, pd.DatetimeIndex | pd.PeriodIndex)
-
-
-def elapsed(times: Any, origin: Any) -> np.ndarray:
-    """Time since ``origin``: in days for dates, else in the numbers' own unit."""
-    if isinstance(times, np.ndarray):
-        # Integers are subtracted first, so that Unix nanoseconds keep their last digits.
-        return np.asarray(times - origin, dtype=np.float64)
-    return (_instants(times) - _instants(origin)) / _NUMPY_DAY
-
-
-def since_zero(times: Any) -> np.ndarray:
-    """Numbers as they are; durations in days; dates in days from 1970, by the local clock."""
-    if isinstance(times, np.ndarray):
-        return times.astype(np.float64)
-    if isinstance(times, pd.TimedeltaIndex):
-        return times.values / _NUMPY_DAY
-    return (_local(times) - _ZERO) / _NUMPY_DAY
-
-
-def months_since_zero(times: Any) -> np.ndarray:
-    local = _local(times)
-    months = local.astype("datetime64[M]")
-    start, end = ((months + n).astype("datetime64[D]") for n in (0, 1))
-    return months.astype(np.int64) + np.minimum((local - start) / (end - start), 1 - 1e-9)
-
-
-def _instants(times: Any) -> Any:
-    """In UTC and in NumPy, whose arithmetic is many times quicker than that of pandas."""
-    if isinstance(times, pd.PeriodIndex | pd.Period):
-        times = times.to_timestamp()
-    return (times if getattr(times, "tz", None) is None else times.tz_convert(None)).to_numpy()
-
-
-def _local(times: Any) -> np.ndarray:
-    return _instants(times if getattr(times, "tz", None) is None else times.tz_localize(None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +93,7 @@ class Calendar:
         if self.open_slots is not None:
             return since_zero(self.local(times)) / self.step
         hourly = self.step < 1 and is_dated(self.anchor)  # hours go on through clock changes
-        start = (_instants(self.anchor) - _ZERO) / _NUMPY_DAY if hourly else since_zero(self.anchor)
+        start = elapsed(self.anchor, EPOCH) if hourly else since_zero(self.anchor)
         return elapsed(times, self.anchor[0]) / self.step + np.floor(start / self.step + 0.01)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklfo._input.calendar import read_calendar
-from sklfo._input.clock import Calendar
-from sklfo._input.coded_dates import misleading_coding
+from sklfo._input.calendar.inference import read_calendar
+from sklfo._input.calendar.steps import Calendar
+from sklfo._input.dates.coded import misleading_coding
 
 
 class SeasonalPairs(NamedTuple):

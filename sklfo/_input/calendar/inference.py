@@ -7,17 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtr
 
-from sklfo._input.clock import (
-    MONTH,
-    WORKING_DAYS,
-    Calendar,
-    elapsed,
-    is_dated,
-    months_since_zero,
-    most_strays,
-    since_zero,
-    strays,
-)
+from sklfo._input.calendar.clock import MONTH, elapsed, is_dated, months_since_zero, since_zero
+from sklfo._input.calendar.steps import WORKING_DAYS, Calendar, most_strays, strays
 
 _SPARSEST = 5.5  # steps in the median interval
 _CHANCE = 0.05  # that a time of the week is taken to be closed when its rows are only absent

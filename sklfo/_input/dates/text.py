@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._input.zones import on_local_clock
+from sklfo._input.dates.zones import on_local_clock
 
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ]\d{2}.*)?)?")
 _UTC_OFFSET = re.compile(r"([T ]\d{2}.*?)\s*(Z|[+-]\d{2}(:?\d{2})?)$")

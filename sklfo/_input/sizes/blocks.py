@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sklfo._input.calendar import read_calendar
-from sklfo._input.clock import DAY, Calendar, elapsed
-from sklfo._input.coded_dates import FIRST_YEAR, LAST_YEAR
-from sklfo._input.durations import is_count, months_in
-
-_ZERO = pd.Timestamp("1970-01-01").as_unit("us")
+from sklfo._input.calendar import Calendar, read_calendar
+from sklfo._input.calendar.clock import DAY, EPOCH, elapsed
+from sklfo._input.dates.coded import FIRST_YEAR, LAST_YEAR
+from sklfo._input.sizes.durations import is_count, months_in
 
 
 class Sizes(NamedTuple):
@@ -213,7 +211,7 @@ def _as_dates(labels: pd.Index | None, sizes: list[Any]) -> pd.DatetimeIndex | N
         dates = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
     elif isinstance(labels, pd.TimedeltaIndex):
         if not any(isinstance(size, pd.Timestamp) or months_in(size) for size in sizes):
-            dates = _ZERO + labels
+            dates = EPOCH + labels
     elif labels is not None and labels.dtype.kind in "iuf" and len(labels):
         # Decimal years are often rounded, so they are moved to a whole month if one is near.
         months = 12 * (labels.to_numpy(float) - 1970)

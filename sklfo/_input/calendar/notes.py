@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sklfo._checks import listed
-from sklfo._input.clock import Calendar, elapsed, is_dated, since_zero
+from sklfo._input.calendar.clock import elapsed, is_dated, since_zero
+from sklfo._input.calendar.steps import Calendar
 
 _DAY_NAMES = np.array(["Thu", "Fri", "Sat", "Sun", "Mon", "Tue", "Wed"])
 _MONTH_NAMES = {1 / 3: "a third of a month", 1 / 2: "half a month", 3: "1 quarter", 12: "1 year"}

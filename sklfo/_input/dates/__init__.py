@@ -1,0 +1,1 @@
+"""Dates that come as text or coded as numbers."""

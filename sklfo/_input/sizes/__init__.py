@@ -1,0 +1,1 @@
+"""A splitter's sizes, and the steps that they stand for."""
