@@ -1,10 +1,11 @@
-"""Keeping fits in joblib's cache, under keys that change whenever the fit would."""
+"""Keeping values in joblib's cache. A key finds an entry, and the caller may still reject it."""
 
 import io
 import os
 import pickle
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -35,8 +36,14 @@ def as_memory(memory: Any) -> Cache | None:
     raise ValueError(f"memory must be None, a folder's path or a joblib.Memory; got {memory!r}.")
 
 
-def cached(memory: Cache | joblib.Memory | None, inputs: Any, compute: Callable[[], T]) -> T:
-    """``compute()``, or what it gave before for the same ``inputs``."""
+def cached(
+    memory: Cache | joblib.Memory | None,
+    inputs: Any,
+    compute: Callable[[], T],
+    pack: Callable[[T], Any] = lambda value: value,
+    unpack: Callable[[Any], T | None] = lambda stored: stored,
+) -> T:
+    """``compute()``, or what it gave for the same ``inputs``, unless ``unpack`` gives None."""
     if memory is None:
         return compute()
     memory = memory if isinstance(memory, Cache) else Cache(memory)
@@ -53,14 +60,20 @@ def cached(memory: Cache | joblib.Memory | None, inputs: Any, compute: Callable[
             )
         return compute()
 
-    definitions = memory.fingerprints.definitions
+    definitions, made = memory.fingerprints.definitions, list[T]()
+
+    def content() -> bytes:
+        made.append(compute())
+        return _dumps(pack(made[0]), definitions)
+
     entry = memory.memory.cache(_entry, ignore=["compute"])
-    arguments = key, lambda: _dumps(compute(), definitions)
-    try:
-        return _Unpickler(entry(*arguments), definitions).load()
-    except _UnknownDefinition:
-        entry.call(*arguments)
-        return _Unpickler(entry(*arguments), definitions).load()
+    stored = entry(key, content)
+    if not made:
+        with suppress(_UnknownDefinition):
+            if (found := unpack(_Unpickler(stored, definitions).load())) is not None:
+                return found
+        entry.call(key, content)
+    return made[0]
 
 
 def _entry(key: str, compute: Callable[[], bytes]) -> bytes:

@@ -3,8 +3,6 @@
 import logging
 import pickle
 import signal
-import subprocess
-import sys
 import threading
 
 import numpy as np
@@ -212,7 +210,7 @@ def test_a_built_model_is_compiled_once_and_left_unchanged(monkeypatch, caplog, 
     )
     model = with_coords(T, (Y - 2) / 3)
     exact = Gaussian(LINE.design, (Y - 2) / 3).scores() - np.log(3)
-    before = small(model)._fingerprint(), list(model.named_vars)
+    before = model.point_logps(), list(model.named_vars)
     with model, caplog.at_level(logging.INFO):
         result = score(small(model), method="exact")
     assert_scores(result, exact)
@@ -226,7 +224,7 @@ def test_a_built_model_is_compiled_once_and_left_unchanged(monkeypatch, caplog, 
     forecasts = score(small(model, independent_rows=True), horizon=2, metrics="crps").forecasts
     assert abs(forecasts["mean"].mean() - Y[FIRST:].mean()) < 1
     assert len(compiled) == 1
-    assert (small(model)._fingerprint(), list(model.named_vars)) == before
+    assert (model.point_logps(), list(model.named_vars)) == before
 
 
 def test_later_values_change_no_earlier_score_of_a_built_model():
@@ -236,22 +234,19 @@ def test_later_values_change_no_earlier_score_of_a_built_model():
     assert_sound(rebuilt(Y), AR1.scores(), rebuilt=rebuilt)
 
 
-def test_the_fingerprint_follows_the_model_and_nothing_else():
-    model = with_coords(T, Y)
-    copy = pickle.dumps(small(built(joint_ar, Y)))
-    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)._fingerprint())"
-    elsewhere = subprocess.run([sys.executable, "-c", code], input=copy, capture_output=True)
-    assert elsewhere.stdout.decode().strip() == small(built(joint_ar, Y))._fingerprint()
-    seen = [small(model)._fingerprint(), small(with_coords(T, Y + 1e-12))._fingerprint()]
+def test_a_program_is_shared_only_by_the_same_unchanged_model():
+    def program(model):
+        return small(model).for_series(T, Y, training=slice(0, FIRST))._reading.program
+
+    spread, model = [1.0], with_coords(T, Y)
+    with model:
+        pm.CustomDist("unused", logp=lambda v: pm.logp(pm.Normal.dist(0, spread[0]), v))
+    programs = [program(model), program(with_coords(T, Y))]
+    assert program(model) is programs[0]
     pm.set_data({"t": 2 * T}, model)
-    seen.append(small(model)._fingerprint())
-    for power in (2, 4):
-
-        def custom(y, power=power):
-            pm.CustomDist("y", pm.Normal("m"), logp=lambda v, m: -((v - m) ** power), observed=y)
-
-        seen.append(small(built(custom, Y))._fingerprint())
-    assert len(set(seen)) == 5
+    programs.append(program(model))
+    spread[0] = 2.0
+    assert len({*programs, program(model)}) == 4
 
 
 def test_a_function_that_sets_the_data_of_one_model():

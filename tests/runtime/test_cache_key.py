@@ -97,6 +97,22 @@ def test_an_edit_misses_and_no_edit_hits(place, tmp_path):
         assert len(scope["FITS"]) == n_fits
 
 
+@pytest.mark.parametrize("method", ["log_likelihood", "sample_predictive"])
+def test_a_change_that_no_key_can_see_is_found_by_the_stored_numbers(method, tmp_path):
+    formula = "pd.eval('V + 0')"  # as in patsy's "bs(x, df=K)"
+    members = {
+        "log_likelihood": f"def sample_posterior(self): return np.full(1000, self.mean_)\n"
+        f"    def train_log_likelihood(self, draws): return np.full((1000, self.n_), {formula})",
+        "sample_predictive": "def sample_predictive(self, X, y, draws, random_state):\n"
+        f"        return np.full((1000, len(X) - len(y)), {formula})",
+    }
+    scope = notebook(1, member=members[method], statement="self.n_ = len(y)", value=formula)
+    for number, n_fits in [(1, 2), (1, 2), (2, 4), (2, 4)]:
+        scope["V"] = number
+        assert_scores(scope, number, tmp_path)
+        assert len(scope["FITS"]) == n_fits
+
+
 def test_a_class_still_sees_its_notebook_after_a_hit(tmp_path):
     scope = notebook(1, **PLACES["global"])
     for number in (1, 1, 2):

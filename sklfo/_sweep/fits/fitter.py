@@ -7,6 +7,7 @@ import joblib
 
 from sklfo._estimator.posterior import Posterior
 from sklfo._estimator.seeding import clone_for_origin
+from sklfo._estimator.stored_fit import StoredFit
 from sklfo._estimator.whole_series import with_series_in_view
 from sklfo._estimator.wrappers import Unwrapped, final_estimator, with_final_estimator
 from sklfo._exceptions import FitError
@@ -81,7 +82,9 @@ class Fitter:
                 raise error from cause
 
         memory = self.memory if given is None else None
-        fit = self.adopt(*cached(memory, (estimator, X, y), compute), origin, reach)
+        stored = StoredFit(estimator, self.series, self.plan.window_start(origin), origin)
+        fitted = cached(memory, (estimator, X, y), compute, stored.pack, stored.unpack)
+        fit = self.adopt(*fitted, origin, reach)
         fit[0].has_unseen_training = False
         if given is not None:
             fit[1].notes += ("The fit on all rows is the one given as posterior.",)

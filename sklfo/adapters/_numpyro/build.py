@@ -14,7 +14,15 @@ from sklfo.adapters._numpyro.graph import Graph
 from sklfo.adapters._numpyro.precision import in_double_precision
 from sklfo.adapters._numpyro.program import NumPyroProgram
 from sklfo.adapters._program.arguments import Call
-from sklfo.adapters._program.backend import Arrays, Evaluation, Layout, Refusal, Term, constant_like
+from sklfo.adapters._program.backend import (
+    Arrays,
+    Build,
+    Evaluation,
+    Layout,
+    Refusal,
+    Term,
+    constant_like,
+)
 
 
 @in_double_precision
@@ -65,8 +73,8 @@ class NumPyroBuild:
     def compile(self, layout: Layout) -> NumPyroProgram:
         return NumPyroProgram(self._model, self._y, self._graph, self.shapes, layout)
 
-    def fingerprint(self) -> str:
-        return self._graph.fingerprint()
+    def same_as(self, other: Build) -> bool:
+        return False  # a function may read anything, and is run again for each forecast
 
     def _outline(self) -> dict[str, Any]:
         point = sites.started(self._model, init_to_feasible, 0)

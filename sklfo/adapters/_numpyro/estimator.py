@@ -63,10 +63,8 @@ class NumPyroEstimator(ProgramEstimator):
     def _build(self, call: Call | None) -> Build:
         return _backend().NumPyroBuild(call, self.model)
 
-    def _fingerprint(self) -> str | None:
-        if not (callable(self.model) and takes_no_data(self.model)):
-            return None
-        return _backend().NumPyroBuild(None, self.model).fingerprint()
+    def _is_built(self) -> bool:
+        return callable(self.model) and takes_no_data(self.model)
 
     def _sampler_options(self) -> dict[str, Any]:
         return dict(self.nuts_kwargs or {})

@@ -6,8 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import joblib
-import numpy as np
 from jax.extend import core
 
 # Gives an array with the same total as some scalar, from the values of the graph's variables.
@@ -50,11 +48,6 @@ class Graph:
         if self._batch_size >= len(jax.tree.leaves(draws)[0]):
             return jax.vmap(function)(draws)
         return jax.lax.map(function, draws, batch_size=self._batch_size)
-
-    def fingerprint(self) -> str:
-        return joblib.hash(
-            (str(self._traced), str(self._structure), list(map(np.asarray, self._traced.consts)))
-        )
 
     def _reads_data(self, output: Any) -> bool:
         """Whether it depends on a constant array that is long enough to be a series."""

@@ -148,6 +148,9 @@ class Build(Protocol):
     def density_of_constant(self, name: str, point: Arrays) -> np.ndarray:
         """Of an observed variable, if it had :func:`constant_like` its values."""
 
+    def same_as(self, other: "Build") -> bool:
+        """Whether it is certain that both would compile to the same program."""
+
     def compile(self, layout: Layout) -> Program: ...
 
 

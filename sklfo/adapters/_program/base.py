@@ -3,6 +3,7 @@
 import copy
 import uuid
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import cloudpickle
@@ -47,6 +48,7 @@ class ProgramBase(BaseEstimator):
     slow_fit = True
 
     _view: View | None = None
+    _run: str | None = None  # estimators that have the same share their compiled programs
     _informed = False  # whether the view came from for_series, and so outlasts a fit or a clone
     _kept_reading: Reading | None = None
     _start: Start | None = None
@@ -61,9 +63,9 @@ class ProgramBase(BaseEstimator):
     def _sampler_options(self) -> dict[str, Any]:
         raise NotImplementedError
 
-    def _fingerprint(self) -> str | None:
-        """A hash of a built model's graph and data. None for a function."""
-        return None
+    def _is_built(self) -> bool:
+        """Whether the model holds its data already."""
+        raise NotImplementedError
 
     def _array_converter(self) -> Convert | None:
         """To the library's own arrays, for functions that cannot take NumPy's."""
@@ -148,7 +150,7 @@ class ProgramBase(BaseEstimator):
 
     def set_params(self, **params: Any) -> Self:
         if {"model", "target"} & set(params):
-            self._informed = False
+            self._informed, self._run = False, None
         return super().set_params(**params)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -162,7 +164,7 @@ class ProgramBase(BaseEstimator):
         )
         cloned._start, cloned._given = self._start, self._given
         if self._informed:
-            cloned._view, cloned._informed = self._view, True
+            cloned._view, cloned._run, cloned._informed = self._view, self._run, True
             cloned._kept_reading = self._kept_reading
         return cloned
 
@@ -184,14 +186,26 @@ class ProgramBase(BaseEstimator):
             state["model"] = cloudpickle.loads(state.pop("_pickled_model"))
         if "draws_" in state and "_view" not in state:  # format 1
             rows = Rows(state["X_train_"], state["y_train_"], has_features=False)
-            state["_view"] = View(rows, uuid.uuid4().hex, len(rows.y))
+            state["_view"] = View(rows, "", len(rows.y))
+        if state.get("_view") and "_run" not in state:  # formats 1 and 2
+            state["_run"] = uuid.uuid4().hex
+            state["_view"] = replace(state["_view"], run=state["_run"])
         super().__setstate__(state)
 
     def _cache_identity(self) -> Any:
-        params = self.get_params(deep=False) | {"model": self._fingerprint() or self.model}
-        view = self._view if self._informed else None
-        rows = view and (view.rows.X, view.rows.y, view.rows.has_features, view.first_row)
-        return params, rows, self._start and tuple(self._start)
+        """It keeps models apart in the cache. What proves an entry is its stored log densities."""
+        if self._view is None:  # another estimator merely reaches it
+            return self.get_params(deep=False)
+        params = self.get_params(deep=False) | {"model": self._reading.signature}
+        return params, self._seen.key[1:], self._seen.first_row, self._start and tuple(self._start)
+
+    def _fit_state(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k.endswith("_") or k == "_shapes"}
+
+    def _with_fit(self, state: dict[str, Any]) -> Self:
+        fitted = copy.copy(self)
+        vars(fitted).update(state)
+        return fitted
 
     # Shared steps.
 
@@ -206,20 +220,30 @@ class ProgramBase(BaseEstimator):
         return reading.dependent and not (reading.built and self.independent_rows)
 
     def _new_run(self) -> str:
-        fingerprint = self._fingerprint()
-        if fingerprint is None and not callable(self.model):
+        if not (callable(self.model) or self._is_built()):
             raise TypeError(
                 "model must be a function of the data or, in PyMC, a built pm.Model; got a "
-                f"{type(self.model).__name__}. For Bambi, pass .backend.model after .build()."
+                f"{type(self.model).__name__}. For Bambi, pass .backend.model after .build(). For "
+                "NumPyro's SVI, MCMC or NUTS, pass the model function that you gave it: sklfo "
+                "makes its own fits, by NUTS."
             )
-        return f"built {fingerprint}" if fingerprint else uuid.uuid4().hex
+        self._run = uuid.uuid4().hex
+        return self._run
+
+    def _built_model(self) -> BuiltModel:
+        """An earlier run's program serves only for the same object with the very same graphs."""
+        fresh = BuiltModel(self._build(None))
+        latest = shared(id(self.model), lambda: [fresh])  # which keeps that id taken
+        if not fresh.build.same_as(latest[0].build):
+            latest[0] = fresh
+        return latest[0]
 
     def _read(self, view: View) -> Reading:
         if self._kept_reading and self._view and self._view.key == view.key:
             return self._kept_reading
         named = [self.target] if isinstance(self.target, str) else list(self.target or ())
-        if view.run.startswith("built"):
-            return shared(view.run, lambda: BuiltModel(self._build(None))).read(view.rows.y, named)
+        if self._is_built():
+            return shared(view.run, self._built_model).read(view.rows.y, named)
         calls = possible_calls(self.model, view.rows, self._array_converter())
         return shared(view.key, lambda: read_function([*calls], self._build, named, view.n_known))
 

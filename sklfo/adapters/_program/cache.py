@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-_MAX_KEPT = 6
+_MAX_KEPT = 8
 _kept: dict[Hashable, Any] = {}
 _lock = threading.RLock()
 

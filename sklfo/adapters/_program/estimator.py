@@ -40,7 +40,7 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
         """
         self._check_parameters()
         informed, rows = copy.copy(self), read_rows(X, y, has_features)
-        run = self._view.run if self._informed and self._view else self._new_run()
+        run = self._run or informed._new_run()
         view = View(rows, run, training.stop, training.start)
         reading = self._read(view)
         if training.start and reading.counts_rows and not reading.built:
@@ -185,9 +185,12 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
         """Log density of everything in the model that has no rows, Jacobians included."""
-        return self._densities(self._reading, points).prior.copy()
+        return self._log_prior(points) + (0 if self._reading.movable else np.nan)
 
     # Shared steps.
+
+    def _log_prior(self, points: np.ndarray) -> np.ndarray:
+        return self._densities(self._reading, points).prior
 
     @property
     def _training(self) -> range:

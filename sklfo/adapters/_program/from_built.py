@@ -24,7 +24,8 @@ class BuiltModel:
     """One compilation serves any run of its rows, which is all that a scorer's fit is given."""
 
     def __init__(self, build: Build) -> None:
-        self._build, self._terms = build, probe_point(build)[1].terms
+        self.build = self._build = build
+        self._point, (self._terms, _) = probe_point(build)
         self._programs: dict[tuple[tuple[Strand, ...], int], tuple[Program, States | None]] = {}
         self._lock = threading.RLock()
 
@@ -55,6 +56,7 @@ class BuiltModel:
             self._build.shapes,
             matches,
             self._values(matches, n_rows, y),
+            self._point,
             offset=n_rows - length - first_row,
             built=True,
             counts_rows=bool(growing),

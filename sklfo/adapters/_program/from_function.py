@@ -111,6 +111,7 @@ class _Reader:
             probe.build.shapes,
             matches,
             self.y,
+            probe.point,
             dependent=dependent,
             counts_rows=dependent or bool(self.growing) or probe.counts_rows(strands),
             notes=side_note(layout) + [CONSTANTS] * constants,
@@ -229,7 +230,9 @@ class _Reader:
         notes += side_note(replace(layout, side=tuple(Strand((n,), 0, 0) for n in others)))
         # Only a term with an entry for each row can be drawn from.
         matches = [replace(m, potential=True) if m.strand in whole else m for m in matches]
-        return Reading(program, layout, probe.build.shapes, matches, self.y, notes=notes)
+        return Reading(
+            program, layout, probe.build.shapes, matches, self.y, probe.point, notes=notes
+        )
 
 
 def _as_strand(name: str, evaluation: Evaluation, n_rows: int) -> Strand:

@@ -25,8 +25,7 @@ class RebuiltForFits:
         return program.sample(rows, sampling, seed)._replace(log_density=None)
 
     def log_densities(self, points: Arrays) -> tuple[Arrays, np.ndarray]:
-        entries, prior = self._whole.log_densities(points)
-        return entries, np.full_like(prior, np.nan)  # no one prior holds, so draws cannot be moved
+        return self._whole.log_densities(points)
 
     def draw(
         self, points: Arrays, entry: Entry, seed: int, y: np.ndarray | None = None

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ class Reading:
     shapes: Shapes
     matches: Sequence[Match]
     y: np.ndarray  # on the user's scale, for every row of the model
+    point: Arrays  # where the model was tried
     offset: int = 0
     built: bool = False
     dependent: bool = True  # on earlier values of y
@@ -48,6 +50,18 @@ class Reading:
     @property
     def n_rows(self) -> int:
         return self.layout.n_rows - self.offset
+
+    @property
+    def movable(self) -> bool:
+        """Discrete parameters cannot be moved, and nor can draws whose prior changes by fit."""
+        continuous = all(value.dtype.kind == "f" for value in self.point.values())
+        return continuous and self.reweighting_obstacle is None
+
+    @cached_property
+    def signature(self) -> tuple[Shapes, list[str]]:
+        """The log densities at one point, rounded so that other processes get the same."""
+        found = self.densities({name: value[None] for name, value in self.point.items()}, 1)
+        return self.shapes, [f"{part.sum():.8g}" for part in found if part is not None]
 
     @property
     def filtered(self) -> bool:

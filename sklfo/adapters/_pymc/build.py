@@ -13,7 +13,7 @@ from sklfo.adapters._pymc.batched.interpreter import Plan, Values
 from sklfo.adapters._pymc.densities import Densities
 from sklfo.adapters._pymc.graphs import ModelGraphs
 from sklfo.adapters._pymc.program import PyMCProgram
-from sklfo.adapters._pymc.traversal import leaves
+from sklfo.adapters._pymc.traversal import leaves, same_graphs
 
 _MIN_HIDDEN_ROWS = 4
 
@@ -61,6 +61,24 @@ class PyMCBuild:
         constant = pt.constant(values.astype(variable.distribution.type.dtype))
         density = self._densities.refined(*replace(variable, value=constant).density_of(()))
         return np.asarray(Plan([density])(self._given(point))[0][0], dtype=float)
+
+    def same_as(self, other: Any) -> bool:
+        starts = self._typical, other._typical
+        alike = self._model is other._model and self._names == other._names
+        alike = alike and all(np.array_equal(starts[0][n], starts[1][n]) for n in self.shapes)
+        return alike and same_graphs(self._outputs, other._outputs)
+
+    @property
+    def _names(self) -> list[str]:
+        return [*self._densities.priors, *self._densities.terms]
+
+    @property
+    def _outputs(self) -> list[Variable]:
+        variables = (*self._graphs.parameters.values(), *self._graphs.observed.values())
+        return [
+            *self._plan.outputs,
+            *(v for one in variables for v in (one.value, one.distribution)),
+        ]
 
     def compile(self, layout: Layout) -> PyMCProgram:
         return PyMCProgram(self._model, self._call, self._graphs, self._densities, layout)

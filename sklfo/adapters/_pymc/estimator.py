@@ -80,12 +80,8 @@ class PyMCEstimator(ProgramEstimator):
         with declared(call) as model:
             return PyMCBuild(model, call)
 
-    def _fingerprint(self) -> str | None:
-        if not hasattr(self.model, "free_RVs"):
-            return None
-        from sklfo.adapters._pymc.fingerprint import fingerprint
-
-        return fingerprint(self.model)
+    def _is_built(self) -> bool:
+        return hasattr(self.model, "free_RVs")
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

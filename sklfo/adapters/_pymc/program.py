@@ -54,8 +54,6 @@ class PyMCProgram:
 
     def log_densities(self, points: Arrays) -> tuple[Arrays, np.ndarray]:
         *entries, rest = self._density_plan.in_chunks(self._graphs.given(points), _count(points))
-        if any(not v.type.dtype.startswith("float") for v in self._graphs.inputs.values()):
-            rest = np.full(len(rest), np.nan)  # discrete parameters cannot be moved
         return dict(zip(self._layout.rows, entries, strict=True)), rest
 
     def draw(

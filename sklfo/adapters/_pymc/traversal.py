@@ -4,7 +4,7 @@ from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.random.op import RandomVariable
 
 
@@ -35,6 +35,24 @@ def in_order(
 
 def leaves(outputs: Iterable[Variable]) -> list[Variable]:
     return [variable for variable in in_order(outputs) if variable.owner is None]
+
+
+def same_graphs(mine: Sequence[Variable], theirs: Sequence[Variable]) -> bool:
+    """Whether they apply equal ops to equal constants, and to inputs of the same names."""
+    orders = in_order(mine), in_order(theirs)
+    twins = dict(zip(*orders, strict=False))
+
+    def alike(one: Variable, other: Variable) -> bool:
+        if one.owner and other.owner:
+            same_op = one.owner.op == other.owner.op and one.index == other.index
+            return same_op and [twins[v] for v in one.owner.inputs] == list(other.owner.inputs)
+        if isinstance(one, Constant):
+            return one.equals(other)
+        return type(one) is type(other) and one.name == other.name and one.owner is other.owner
+
+    if len(orders[0]) != len(orders[1]) or [twins[one] for one in mine] != list(theirs):
+        return False
+    return all(one.type == other.type and alike(one, other) for one, other in twins.items())
 
 
 def inner_outputs(node: Apply) -> Sequence[Variable]:
