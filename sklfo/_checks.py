@@ -43,3 +43,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 def listed(values: Sequence[object], most: int = 8) -> str:
     return ", ".join(map(str, values[:most])) + (", ..." if len(values) > most else "")
+
+
+def counted(number: float, noun: str) -> str:
+    number = round(number, 3)
+    return f"{number:.10g} {noun}{'' if number == 1 else 's'}"

@@ -3,16 +3,24 @@
 import datetime
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sklfo._exceptions import LFOWarning
+from sklfo._input.calendar.clock import has_unit
 from sklfo._input.dates.text import day_comes_first, has_day_and_month, read_dates
 from sklfo._input.dates.zones import on_local_clock
-from sklfo._input.tables import as_numbers, count_rows, is_pandas, is_polars, to_pandas
+from sklfo._input.tables import (
+    as_numbers,
+    count_rows,
+    index_levels,
+    is_pandas,
+    is_polars,
+    to_pandas,
+)
 
 _NUMBER = re.compile(r"[+-]?[\d.,]+")
 
@@ -35,7 +43,7 @@ def as_times(
     index = pd.Index(values)
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(np.asarray(index))
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+    if not has_unit(index):
         index = _parse(index, name, strict, day_first)
     if index is not None and index.hasnans:
         raise ValueError(
@@ -68,12 +76,7 @@ def _parse(index: pd.Index, name: str, strict: bool, day_first: bool | None) -> 
 def day_order(*tables: Any) -> bool | None:
     """Whether the day comes first in dates such as 01/02/2024, if any index or column shows it."""
     for table in tables:
-        index = (
-            [table.index.get_level_values(i) for i in range(table.index.nlevels)]
-            if is_pandas(table)
-            else []
-        )
-        for values in [*index, *(column for _, column in _columns(table))]:
+        for values in [*index_levels(table), *(column for _, column in _columns(table))]:
             if values.dtype.kind == "O" and (found := day_comes_first(values)) is not None:
                 return found
     return None
@@ -83,8 +86,7 @@ def with_index_settled(table: Any, day_first: bool | None) -> Any:
     """The table with an index of dates such as 01/02/2024 read in this order."""
     if day_first is None or not is_pandas(table):
         return table
-    levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
-    levels = [_settled(level, "The index", day_first).rename(level.name) for level in levels]
+    levels = [_settled(one, "The index", day_first).rename(one.name) for one in index_levels(table)]
     return table.set_axis(levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels))
 
 
@@ -121,13 +123,8 @@ def _columns(X: Any) -> Iterable[tuple[Any, pd.Series]]:
 
 def time_index(table: Any, name: str) -> pd.Index | None:
     """The times in a pandas object's index, or in the first level that has any."""
-    if not is_pandas(table):
-        return None
-    for level in range(table.index.nlevels):
-        times = as_times(table.index.get_level_values(level), f"The index of {name}")
-        if times is not None:
-            return times
-    return None
+    found = (as_times(level, f"The index of {name}") for level in index_levels(table))
+    return next((times for times in found if times is not None), None)
 
 
 def time_column(
@@ -162,17 +159,32 @@ def time_order(X: Any, labels: tuple[pd.Index, str] | None) -> np.ndarray | None
         return None
     if labels[0].is_monotonic_increasing:
         return None
-    order = labels[0].argsort(kind="stable")
+    if any(_contradict(dates, labels[0], sure=sure) for dates, sure in _own_dates(X, labels[0])):
+        raise ValueError(
+            "Sorting the rows by groups would put the dates of X out of order. groups must hold "
+            "each row's time, not its series, its month or its weekday. Pass the dates, or name "
+            "their columns, as in groups=['year', 'month']."
+        )
+    return labels[0].argsort(kind="stable")
+
+
+def _own_dates(X: Any, groups: pd.Index) -> Iterator[tuple[pd.Index, bool]]:
+    """The dates and years in X, each with whether it is surely the time of the row."""
     column = time_column(X, strict=False)
     for dates in (time_index(X, "X"), column and column[2]):
-        if dates is None or not dates.is_monotonic_increasing:
-            continue
-        if not dates[order].is_monotonic_increasing:
-            raise ValueError(
-                "Sorting the rows by groups would put the dates of X out of order. groups must "
-                "hold each row's time, not its series, its month or its weekday: pass the dates."
-            )
-    return order
+        if dates is not None:
+            yield dates, dates.is_monotonic_increasing
+    may_be_within_year = groups.dtype.kind in "iuf" and groups.max() <= 366
+    for label, values in _columns(X) if may_be_within_year else ():
+        if str(label).lower() == "year" and values.dtype.kind in "iuf":
+            yield pd.Index(values), True
+
+
+def _contradict(dates: pd.Index, groups: pd.Index, *, sure: bool) -> bool:
+    """Whether a later group has an earlier date. Other dates, such as of birth, may do that."""
+    pairs = pd.DataFrame({"group": groups, "date": dates}).dropna().drop_duplicates()
+    sure = sure or (pairs["date"].is_unique and not dates.is_unique)  # the date fixes the group
+    return sure and not pairs.sort_values(["group", "date"])["date"].is_monotonic_increasing
 
 
 def time_steps(
@@ -197,9 +209,9 @@ def require_order(labels: pd.Index, name: str, alternative: str = "") -> None:
         raise ValueError(
             f"{name} is not in time order: {labels[row]} at row {row} comes after "
             f"{labels[row - 1]}. Sort X and y together, oldest first, for example with "
-            f"sort_index() or sort_values(){alternative}. For a long table, pass its times as "
-            "groups= to fit one model to all rows, which may then be in any order. (series= fits "
-            "a separate model to each series.)"
+            f"sort_index() or sort_values(){alternative}. If the table holds several series, pass "
+            "its times as groups=, and the rows may be in any order. One model is then fitted to "
+            "all rows, or one to each series if you also pass series=."
         )
 
 
@@ -232,7 +244,8 @@ def _group_labels(groups: Any, n_rows: int, day_first: bool | None) -> pd.Index:
     times = as_times(groups, "groups", day_first=day_first)
     labels = pd.Index(np.asarray(groups)) if times is None else times
     if labels.hasnans:
-        raise ValueError(f"groups has no label at row {np.flatnonzero(labels.isna())[0]}.")
+        row = labels.isna().argmax()
+        raise ValueError(f"groups has no label at row {row}. Fill it in or drop the row.")
     if _is_text(labels) and _NUMBER.fullmatch(labels[0]):
         as_numbers(labels, "groups")  # raises the usual error for numbers held as text
     return labels

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from sklfo._checks import listed
-from sklfo._input.tables import collected, is_pandas, is_polars, to_pandas
+from sklfo._input.tables import collected, index_levels, is_pandas, is_polars, to_pandas
 
 
 def with_named_target(X: Any, y: Any) -> tuple[Any, Any]:
@@ -25,7 +25,7 @@ def with_named_target(X: Any, y: Any) -> tuple[Any, Any]:
 
 def named_labels(labels: Any, argument: str, X: Any, y: Any) -> Any:
     """The column or index level that ``labels`` names, or else ``labels`` itself."""
-    names = _names(labels, X)
+    names = _names(labels, X) or _names(labels, y)
     if not names:
         return labels
     columns = [_column(name, argument, X, y) for name in names]
@@ -74,10 +74,10 @@ def _column(name: str, argument: str, X: Any, y: Any) -> pd.Index:
     known = list(getattr(X, "columns", ()))
     if name in known:
         return pd.Index(to_pandas(X[[name]]).iloc[:, 0])
-    for index in (table.index for table in (X, y) if is_pandas(table)):
-        if name in index.names:
-            return index.get_level_values(name)
-        known += [level for level in index.names if level is not None and level not in known]
+    levels = {one.name: one for one in index_levels(y) + index_levels(X) if one.name is not None}
+    if name in levels:
+        return levels[name]
+    known += [level for level in levels if level not in known]
     raise ValueError(
         f"{argument}={name!r} names no column or index level of X, {_which_has(known)}. Give one "
         "of its names, or a label for each row."

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sklfo._checks import counted
 from sklfo._input.calendar.notes import lone_end
 from sklfo._input.labels import (
     day_order,
@@ -58,8 +59,8 @@ def read_series(
     if not len(y):
         raise ValueError("The table is empty: it has no rows. Check how it was read or filtered.")
     doubts = tuple(misalignment(X=X, y=y, groups=groups, series=series))
-    n_empty = n_rows - len(y)
-    notes = (f"The last {n_empty} row(s) are empty and were ignored.",) if n_empty else ()
+    empty = f"The table ends with {counted(n_rows - len(y), 'empty row')}, which the run ignored."
+    notes = (empty,) if n_rows > len(y) else ()
     groups, names = (named_labels(*pair, X, y) for pair in [(groups, "groups"), (series, "series")])
     X, day_first = without_named(X, series), day_order(X, y)
     raw = _Raw(
@@ -129,6 +130,7 @@ class _Raw(NamedTuple):
 
 def _sound_part(raw: _Raw, parts: dict[Any, np.ndarray], skipped: dict[Any, str]) -> "_Table":
     """The table without the series that cannot be read, which are entered in ``skipped``."""
+    raw = raw._replace(y=_with_numbers_read(raw.y))
     if raw.groups is not None:
         groups = to_pandas(as_features(raw.groups))
         known = raw.day_first if raw.day_first is not None else day_order(groups)
@@ -141,6 +143,16 @@ def _sound_part(raw: _Raw, parts: dict[Any, np.ndarray], skipped: dict[Any, str]
     sound = [rows for name, rows in parts.items() if name not in skipped]
     require_any(sound, skipped)
     return _Table(raw.take(np.sort(np.concatenate(sound))))
+
+
+def _with_numbers_read(y: Any) -> Any:
+    """One word in a file's column makes text of every series' numbers. Only the word stays text."""
+    texts = np.asarray(y)
+    if texts.ndim > 1 or texts.dtype.kind not in "OU":
+        return y
+    numbers = pd.to_numeric(texts.astype(object), errors="coerce")
+    read = np.where(pd.isna(numbers), texts.astype(object), numbers)
+    return pd.Series(read, y.index, name=y.name) if is_pandas(y) else read
 
 
 class _Table:

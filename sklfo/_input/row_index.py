@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._input.dates.coded import FIRST_YEAR, LAST_YEAR, date_coding
+from sklfo._input.dates.coded import are_years, date_coding
 from sklfo._input.dates.text import possible_orders
 from sklfo._input.labels import time_column
-from sklfo._input.tables import as_features, is_pandas, to_pandas
+from sklfo._input.tables import as_features, index_levels, is_pandas, to_pandas
 
 _MIN_ROWS = 8
 _TIME_NAMES = {"t", "time", "date", "day", "week", "month", "quarter", "period", "step"}
@@ -44,9 +44,8 @@ def telling_levels(X: Any, y: Any) -> list[pd.Index]:
     Slicing and sorting leave any numbers in an unnamed index. Such an index is believed only if
     it is long enough to be no chance, and X has no column in front that runs with the rows.
     """
-    indexes = [table.index for table in (X, y) if is_pandas(table) and len(table)]
-    levels = [index.get_level_values(i) for index in indexes for i in range(index.nlevels)]
-    return [level for level in levels if _may_be_times(level, X)]
+    levels = index_levels(X) + index_levels(y)
+    return [level for level in levels if len(level) and _may_be_times(level, X)]
 
 
 def _starts_with_clock(X: Any) -> bool:
@@ -61,7 +60,7 @@ def _may_be_times(level: pd.Index, X: Any) -> bool:
     numbers = _numbers(level)
     if numbers is None:
         return bool(possible_orders(level))
-    calendar = _are_years(numbers) or date_coding(numbers) is not None
+    calendar = are_years(numbers) or date_coding(numbers) is not None
     name = str(level.name).lower()
     if name in _TIME_NAMES or "year" in name:
         return calendar or level.is_unique
@@ -82,7 +81,7 @@ def _years(levels: list[pd.Index]) -> pd.Index | None:
     """Increasing years, which may have decimals."""
     for level in levels:
         numbers = _numbers(level)
-        if numbers is None or not _are_years(numbers) or ((steps := np.diff(numbers)) <= 0).any():
+        if numbers is None or not are_years(numbers) or ((steps := np.diff(numbers)) <= 0).any():
             continue
         if level.name is not None or not len(steps) or np.median(steps) <= 1 or not np.ptp(steps):
             return pd.Index(numbers)
@@ -113,12 +112,5 @@ def _numbers(level: pd.Index) -> np.ndarray | None:
         if not (isinstance(level[0], str) and level[0][:4].isdecimal()):
             return None
         level = pd.to_numeric(level, errors="coerce")
-    return (
-        None
-        if level.hasnans
-        else np.asarray(level, dtype=float if level.dtype.kind == "f" else np.int64)
-    )
-
-
-def _are_years(numbers: np.ndarray) -> bool:
-    return bool(numbers.min() >= FIRST_YEAR and numbers.max() <= LAST_YEAR)
+    kind = float if level.dtype.kind == "f" else np.int64
+    return None if level.hasnans else np.asarray(level, dtype=kind)

@@ -9,14 +9,11 @@ import numpy as np
 import pandas as pd
 
 from sklfo._input.calendar import Calendar, read_calendar
+from sklfo._input.calendar.clock import has_unit
 from sklfo._input.calendar.seasonal_pairs import SeasonalPairs, places_by_column, places_by_times
 from sklfo._input.calendar.steps import most_strays
 from sklfo._input.dates.coded import misleading_coding
-from sklfo._input.tables import (
-    first_column,
-    is_pandas,
-    take_rows,
-)
+from sklfo._input.tables import first_column, is_pandas, take_rows
 
 
 @dataclass(frozen=True)
@@ -43,7 +40,7 @@ class TimeSeries:
     @cached_property
     def times(self) -> Any:
         """The steps' labels, if they are dates or numbers that measure time; else None."""
-        if isinstance(self.labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        if has_unit(self.labels):
             return self.labels
         if isinstance(self.labels, pd.RangeIndex) or self.labels.dtype.kind not in "iuf":
             return None

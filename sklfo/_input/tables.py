@@ -21,6 +21,11 @@ def is_pandas(table: Any) -> bool:
     return isinstance(table, pd.DataFrame | pd.Series)
 
 
+def index_levels(table: Any) -> list[pd.Index]:
+    n_levels = table.index.nlevels if is_pandas(table) else 0
+    return [table.index.get_level_values(level) for level in range(n_levels)]
+
+
 def count_rows(table: Any) -> int:
     return table.shape[0] if hasattr(table, "shape") else len(table)
 

@@ -109,12 +109,8 @@ class WeightedForecast:
             # Their stream is fixed, so that asking for this score changes no other.
             chosen = np.random.default_rng(0).permutation(resampled(weights, 0.5))
             chosen = np.append(chosen, chosen[:_PARTNERS])
-            partners, their_lengths, total, n_pairs = (
-                errors[:, chosen].copy(),
-                lengths[chosen],
-                0,
-                0,
-            )
+            partners, their_lengths = errors[:, chosen].copy(), lengths[chosen]
+            total = n_pairs = 0
             for shift in range(_PARTNERS):
                 theirs = slice(shift, shift + n_draws)
                 products = np.einsum("vs,vs->s", errors, partners[:, theirs])

@@ -37,7 +37,14 @@ class Comparison(pd.DataFrame):
         return "".join([self.to_html(classes=classes, **self._formats()), *notes])
 
     def _footnotes(self) -> list[str]:
-        return [_left_out(self.attrs["left_out"])] if self.attrs.get("left_out") else []
+        notes = [_left_out(self.attrs["left_out"])] if self.attrs.get("left_out") else []
+        reliable = self.get("reliable")
+        if isinstance(reliable, pd.Series) and reliable.dtype == bool and not reliable.all():
+            notes.append(
+                f"Do not trust the scores of {listed(list(map(repr, self.index[~reliable])))} yet. "
+                "Printing a model's result says why, and what to do."
+            )
+        return notes
 
     def _formats(self) -> dict[str, Any]:
         """Two decimals, or as many as a metric in small units needs."""
@@ -121,9 +128,13 @@ def compare(
     reference = names[0] if reference is None else reference
     if not math.isfinite(totals[reference]):
         if metric == "elpd" and reference == names[0]:
-            raise ValueError("Every model has an ELPD of -inf, so they cannot be ranked.")
+            raise ValueError(
+                "Every model has an ELPD of -inf, so they cannot be ranked. "
+                "Print a result to see which value of y was impossible."
+            )
         raise ValueError(
-            f"The {metric} of {reference!r} is infinite, so it cannot be the reference."
+            f"The {metric} of {reference!r} is infinite, so it cannot be the reference. Name "
+            "another model as reference."
         )
 
     ranked, base = [results[name] for name in names], results[reference]
@@ -223,7 +234,7 @@ def _require_comparable(results: Mapping[Any, LFOResult]) -> None:
     for name, result in others:
         mismatch = find_mismatch(first, result)
         if mismatch is None and (first.method == "loo") != (result.method == "loo"):
-            mismatch = "tasks: one is leave-one-out, which sees the future"
+            mismatch = "tasks: one is leave-one-out, which sees the future. Score both in one way"
         if mismatch is not None:
             raise ValueError(f"{first_name!r} and {name!r} were scored on different {mismatch}.")
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._checks import listed
 from sklfo._input.tables import as_features, to_pandas
 
 
@@ -36,7 +35,7 @@ def _keys(forecasts: pd.DataFrame, labels: Any, n_rows: int | None) -> list[pd.S
         if labels not in forecasts:
             raise ValueError(
                 f"A result does not keep your table, so pass the labels themselves, as in "
-                f"table[{labels!r}], or name one of {listed(list(forecasts), 4)}"
+                f"table[{labels!r}], or name a column of result.forecasts, such as 'lead'."
             )
         return [forecasts[labels]]
     if n_rows is None:

@@ -10,6 +10,7 @@ from sklfo._numerics.psis import reliable_k
 from sklfo._results import export, grouping, summary
 from sklfo._results.storage import pack, unpack
 
+# In format 3 the horizon and gap may vary by origin, which a reader of format 2 would overlook.
 FORMAT_VERSION = 3
 _FORMAT_1_SIGNS = dict.fromkeys(["elpd_simulated", "elpd_marginal"], 1) | dict.fromkeys(
     ["rmse", "squared_error", "absolute_error", "crps", "interval_width"], -1

@@ -9,7 +9,7 @@ from sklfo._results.result import LFOResult
 from sklfo._run.assemble import with_problem
 from sklfo._sweep.fits.fitter import Fitter
 from sklfo._sweep.loop import sweep
-from sklfo._sweep.metrics.choice import Metrics
+from sklfo._sweep.metric_choice import Metrics
 from sklfo._sweep.outcome import Sweep
 
 # A difference counts when it is beyond Monte Carlo error and also large enough to matter.
@@ -58,10 +58,10 @@ def audited(
     worst = table.loc[excess.idxmax()]
     return with_problem(
         result,
-        f"The audit disagrees with PSIS at origin {worst.name}: {worst['exact']:.3f} by an exact "
-        f"fit, {worst['approximate']:.3f} by reweighting, with a Monte Carlo error of "
-        f"{worst['mcse']:.3f}. The model may change with its training rows (a basis or prior taken "
-        "from the data). Fix those in advance, or use method='exact'.",
+        f"The audit disagrees with the run at origin {worst.name}: an exact fit scores "
+        f"{worst['exact']:.3f} and the reused fit {worst['approximate']:.3f}, with a Monte Carlo "
+        f"error of {worst['mcse']:.3f}. The model may change with its training rows, as it does if "
+        "knots or priors are taken from the data. Fix those in advance, or use method='exact'.",
     )
 
 

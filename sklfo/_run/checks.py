@@ -37,7 +37,8 @@ def check_capabilities(estimator: Any, plan: Plan) -> None:
     if plan.moment_match:
         if plan.method not in ("forward", "backward"):
             raise ValueError(
-                f"moment_match=True needs method='forward' or 'backward'; got {plan.method!r}."
+                f"moment_match=True needs method='forward' or 'backward'; got {plan.method!r}. "
+                "Leave out moment_match."
             )
         able.require("moment_match=True", *MOVES)
     if plan.track_parameters:

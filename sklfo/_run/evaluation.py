@@ -26,7 +26,7 @@ from sklfo._runtime.progress import Progress
 from sklfo._runtime.seeds import as_seed, fresh_seed
 from sklfo._sweep.fits.fitter import Fitter
 from sklfo._sweep.loop import sweep
-from sklfo._sweep.metrics.choice import Metrics
+from sklfo._sweep.metric_choice import Metrics
 from sklfo._sweep.plan import METHODS, Plan
 
 T = TypeVar("T")
@@ -165,7 +165,7 @@ def total(parts: dict[Any, LFOResult], skipped: dict[Any, str]) -> LFOResult:
     name, reason = next(iter(skipped.items()))
     message = (
         f"{len(skipped)} of {len(skipped) + len(parts)} series were skipped and are not in the "
-        f"totals: {listed([repr(one) for one in skipped])}. The result's skipped has the reasons. "
+        f"totals: {listed([repr(one) for one in skipped])}. The reasons are in result.skipped. "
         f"For {name!r}: {reason}"
     )
     return replace(result, skipped=skipped, warnings=[*result.warnings, message])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from sklfo._checks import listed
 from sklfo._input.calendar.notes import converted_stamps
 from sklfo._input.series import TimeSeries
-from sklfo._sweep.metrics.choice import OF_MEDIAN
+from sklfo._sweep.metric_choice import OF_MEDIAN
 from sklfo._sweep.metrics.forecasts import OriginMetrics
 from sklfo._sweep.plan import Plan
 
@@ -28,12 +28,10 @@ def metric_doubts(measured: list[OriginMetrics], series: TimeSeries, plan: Plan)
             f"of log y, and may have no mean. Use {steady!r} or 'crps', which are steady."
         )
 
-    period, calendar = (
-        plan.metrics.seasonal_period,
-        series.calendar if plan.metrics.scaled else None,
-    )
+    period = plan.metrics.seasonal_period
     if not plan.metrics.scaled or period == 1 or series.times is None:
         return
+    calendar = series.calendar
     if (calendar is None or calendar.step < 1) and (message := converted_stamps(series.times)):
         yield message
     elif calendar is None:

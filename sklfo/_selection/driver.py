@@ -10,7 +10,7 @@ from sklfo._run.evaluation import Settings, evaluate, prepare
 from sklfo._runtime.cache import as_memory
 from sklfo._runtime.progress import Progress
 from sklfo._selection.split import LeaveFutureOut, as_splitter
-from sklfo._sweep.metrics.choice import DEFAULT_QUANTILES, read_metrics
+from sklfo._sweep.metric_choice import DEFAULT_QUANTILES, read_metrics
 
 
 def cross_validate_lfo(

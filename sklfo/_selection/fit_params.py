@@ -39,8 +39,8 @@ def require_plain_fit(fitter: Fitter, history: History, given: Fit) -> None:
     if any(_differ(*pair, share) for pair in zip(one, other, strict=True)):
         raise ValueError(
             f"A fit on the training rows alone gives another posterior, so this estimator was "
-            f"probably given fit parameters ({', '.join(extras)}). A scorer is not told them, and "
-            "can neither reweight nor refit with them. Make them parameters of the estimator or "
+            f"probably given fit parameters ({', '.join(extras)}). A scorer is not told them, so "
+            "it cannot score later origins. Make them parameters of the estimator or "
             "columns of X, or use block_size=1."
         )
 

@@ -19,7 +19,7 @@ from sklfo._runtime.capture import recorded_warnings
 from sklfo._runtime.parallel import run_tasks
 from sklfo._selection.split import LeaveFutureOut, as_splitter
 from sklfo._sweep.fits.fitter import Fitter
-from sklfo._sweep.metrics.choice import Metrics
+from sklfo._sweep.metric_choice import Metrics
 from sklfo._sweep.outcome import Sweep
 from sklfo._sweep.weights.batch import Scores
 
@@ -67,7 +67,8 @@ def cross_validate_loo(
     cv = as_splitter(cv)
     if cv.horizon != 1 or cv.gap or cv.max_train_size is not None:
         raise ValueError(
-            f"Leave-one-out needs horizon=1, no gap and no max_train_size; got {cv!r}."
+            f"Leave-one-out needs horizon=1, no gap and no max_train_size; got {cv!r}. Leave those "
+            "out of cv, or use cross_validate_lfo."
         )
     settings = Settings(
         cv, "exact", k_threshold, Metrics({}), False, 0, random_state, None, on_error=on_error
@@ -78,7 +79,9 @@ def cross_validate_loo(
     capabilities_of(estimator).require("Leave-one-out", "train_log_likelihood")
     for fitter in fitters.values():
         if reason := capabilities_of(fitter.estimator).forward_only_reason:
-            raise ValueError(f"Leave-one-out cannot be right here: {reason}.")
+            raise ValueError(
+                f"Leave-one-out cannot be right here: {reason}. Use cross_validate_lfo."
+            )
     tasks = ((fitter, cv.step, settings.skips(name)) for name, fitter in fitters.items())
     for name, outcome in zip(fitters, run_tasks(_attempt, tasks, n_jobs), strict=True):
         if isinstance(outcome, str):

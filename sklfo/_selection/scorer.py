@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from sklfo._checks import check_choice, check_integer, check_threshold
+from sklfo._checks import check_choice, check_integer, check_threshold, counted
 from sklfo._estimator.features import doubts_about_block
 from sklfo._estimator.history import (
     History,
@@ -34,7 +34,7 @@ from sklfo._runtime.seeds import fresh_seed
 from sklfo._selection.fit_params import require_plain_fit
 from sklfo._sweep.fits.fitter import Fit, Fitter
 from sklfo._sweep.loop import sweep
-from sklfo._sweep.metrics.choice import metric_name, read_metrics
+from sklfo._sweep.metric_choice import metric_name, read_metrics
 from sklfo._sweep.outcome import Sweep
 from sklfo._sweep.plan import Plan
 
@@ -167,8 +167,8 @@ class PSISLFOScorer:
         """The plan for a test block, with origins counted from its start."""
         if n_steps < self.horizon:
             raise ValueError(
-                f"The test block has {n_steps} time step(s), fewer than the scorer's horizon="
-                f"{self.horizon}. Build the scorer with cv.make_scorer()."
+                f"The test block has {counted(n_steps, 'time step')}, fewer than the scorer's "
+                f"horizon={self.horizon}. Build the scorer with cv.make_scorer()."
             )
         return Plan(
             np.arange(n_steps - self.horizon + 1),

@@ -33,7 +33,7 @@ from sklfo._selection.search_table import (
     score_columns,
 )
 from sklfo._selection.split import LeaveFutureOut, as_splitter
-from sklfo._sweep.metrics.choice import CALIBRATION_METRICS, metric_name, read_metrics
+from sklfo._sweep.metric_choice import CALIBRATION_METRICS, metric_name, read_metrics
 
 
 def _best_has(method: str) -> Any:

@@ -8,12 +8,12 @@ import numpy as np
 
 from sklfo._input.series import TimeSeries
 from sklfo._input.sizes.blocks import Blocks
-from sklfo._sweep.metrics.choice import Metrics
+from sklfo._sweep.metric_choice import Metrics
 
 METHODS = ("forward", "exact", "backward", "combined")
 DEPENDENT_WINDOW = (
-    "max_train_size cannot be combined with PSIS when rows depend on earlier rows: an exact refit "
-    "starts the series afresh at each window, which reweighting cannot imitate. Use method='exact'."
+    "In this model rows depend on earlier rows, so under max_train_size each window starts the "
+    "series afresh, and a fit on one window cannot be reused for the next. Use method='exact'."
 )
 
 

@@ -134,7 +134,9 @@ class BayesianGP(EnsembleModel):
                 f"boundary_factor must be a number above 1; got {self.boundary_factor!r}."
             )
         if self.time_col is None:
-            raise ValueError("BayesianGP needs a clock, but time_col is None.")
+            raise ValueError(
+                "BayesianGP needs a clock, but time_col is None. Name the time column."
+            )
 
     def _scaled_priors(self) -> list[str]:
         return [*super()._scaled_priors(), "amplitude_prior"]

@@ -80,6 +80,33 @@ def test_a_long_table_in_any_order_is_one_model(by):
 def test_groups_that_are_no_times_are_not_sorted_by():
     with pytest.raises(ValueError, match="groups must hold each row's time"):
         cross_validate_lfo(NeverFitted(), DAYS, noise(40), groups=DAYS.day)
+    months = pd.date_range("2001", periods=20, freq="MS").append(
+        pd.date_range("2001", periods=20, freq="MS")
+    )
+    for X in (pd.DataFrame({"date": months}), pd.DataFrame({"Year": months.year})):
+        with pytest.raises(ValueError, match="groups must hold each row's time"):
+            cross_validate_lfo(NeverFitted(), X, noise(40), groups=months.month)
+
+
+def test_other_dates_do_not_stop_the_sorting():
+    opened = pd.to_datetime(["2015-01-01", "2010-01-01"]).repeat(40)
+    series = read_series(pd.DataFrame({"opened": opened}), noise(80), DAYS.append(DAYS))[None]
+    assert series.labels.equals(DAYS)
+
+
+def test_year_and_month_as_levels_of_the_index_of_y():
+    months = pd.date_range("2001", periods=40, freq="MS")
+    y = pd.Series(noise(40), [months.year.rename("year"), months.month.rename("month")])
+    assert list(read_series(None, y, ["year", "month"])[None].labels) == list(months)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_one_word_in_a_file_skips_only_its_series(library):
+    text = "store,y\na,1.5\nb,closed\na,\nb,2\na,3\n"
+    table = pytest.importorskip(library).read_csv(io.StringIO(text))
+    data = read_series(table, "y", series="store", skip=True)
+    np.testing.assert_array_equal(data["a"].values, [1.5, np.nan, 3])
+    assert list(data.skipped) == ["b"] and "'closed'" in data.skipped["b"]
 
 
 def test_polars_columns_by_name():
@@ -155,7 +182,7 @@ def test_y_by_name_and_empty_rows_at_the_end(kind):
     X = X.set_index("day") if kind == "index" else X
     expected = cross_validate_lfo(LINE, X, y.to_numpy(), series="store")
     assert result.elpd == pytest.approx(expected.elpd)
-    assert "last 2 row(s) are empty" in result.notes[0]
+    assert "ends with 2 empty rows" in result.notes[0]
     assert LeaveFutureOut().get_n_splits(table, groups="day") == 20
     with pytest.raises(ValueError, match="y='Sales' names no column of X, which has .*'sales'"):
         cross_validate_lfo(LINE, table, "Sales")

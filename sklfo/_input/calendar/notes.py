@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._checks import listed
+from sklfo._checks import counted, listed
 from sklfo._input.calendar.clock import elapsed, is_dated, since_zero
 from sklfo._input.calendar.steps import Calendar
 
@@ -17,12 +17,12 @@ _UNITS = {"week": 7, "day": 1, "hour": 1 / 24, "minute": 1 / 1440, "second": 1 /
 
 def step_name(calendar: Calendar) -> str:
     if calendar.months:
-        return _MONTH_NAMES.get(calendar.months) or _counted(calendar.months, "month")
+        return _MONTH_NAMES.get(calendar.months) or counted(calendar.months, "month")
     if isinstance(calendar.anchor, np.ndarray):
         return f"{calendar.step:.3g}"
     whole = (name for name, size in _UNITS.items() if not round(calendar.step / size, 3) % 1)
     unit = next((name for name in whole if calendar.step > _UNITS[name] / 2), "second")
-    name = _counted(calendar.step / _UNITS[unit], unit)
+    name = counted(calendar.step / _UNITS[unit], unit)
     if calendar.open_slots is None:
         return name
     per_day = round(1 / calendar.step)
@@ -38,7 +38,7 @@ def step_name(calendar: Calendar) -> str:
 
 def notes_on(times: Any, calendar: Calendar | None) -> Iterator[str]:
     if calendar is None:
-        yield "The times are not evenly spaced, so each one counts as a step."
+        yield "The times are not evenly spaced, so each of them counts as one time step."
     else:
         zone = getattr(times, "tz", None)
         yield f"One time step is {step_name(calendar)}{f' (time zone {zone})' if zone else ''}."
@@ -53,7 +53,7 @@ def notes_on(times: Any, calendar: Calendar | None) -> Iterator[str]:
         if skips.any():
             before = _shown(times[~stray][[skips.argmax()]])[0]
             yield (
-                f"The table has no row for {_counted(skips.sum(), 'time step')}, and the longest "
+                f"The table has no row for {counted(skips.sum(), 'time step')}, and the longest "
                 f"break comes after {before}. A horizon or any other size that is given as a "
                 "number counts only the steps that have a row."
             )
@@ -91,12 +91,8 @@ def converted_stamps(times: Any) -> str | None:
     return (
         f"The time of day moves by an hour at {times[firsts[moves[0] + 1]]}, as if the stamps had "
         "been converted from a zone with summer time, so dates and hours may not be the local "
-        f"ones. Convert them back with {mend}."
+        f"ones. Convert them back with {mend}, where zone is a name such as 'Europe/Berlin'."
     )
-
-
-def _counted(number: float, unit: str) -> str:
-    return f"{round(number, 3):.10g} {unit}{'' if round(number, 3) == 1 else 's'}"
 
 
 def _shown(times: Any) -> list[str]:

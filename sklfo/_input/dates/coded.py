@@ -1,10 +1,10 @@
 """Recognising dates that were coded as numbers, such as 202012 for December 2020."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-FIRST_YEAR, LAST_YEAR = 1000, 2200
+FIRST_YEAR, _LAST_YEAR = 1000, 2200
 
 
 class Coding(NamedTuple):
@@ -33,6 +33,10 @@ _CODINGS = (
 )
 
 
+def are_years(numbers: Any) -> bool:
+    return bool(numbers.min() >= FIRST_YEAR and numbers.max() <= _LAST_YEAR)
+
+
 def date_coding(values: np.ndarray) -> Coding | None:
     """The coding that every value fits, if there is one."""
     for coding in _CODINGS:
@@ -43,7 +47,7 @@ def date_coding(values: np.ndarray) -> Coding | None:
             if fits:
                 rest, part = np.divmod(rest, radix)
                 fits = least <= part.min() and part.max() <= greatest
-        if fits and rest.min() >= FIRST_YEAR and rest.max() <= LAST_YEAR:
+        if fits and are_years(rest):
             return coding
     return None
 

@@ -9,8 +9,9 @@ import pandas as pd
 
 from sklfo._input.calendar import Calendar, read_calendar
 from sklfo._input.calendar.clock import DAY, EPOCH, elapsed
-from sklfo._input.dates.coded import FIRST_YEAR, LAST_YEAR
-from sklfo._input.sizes.durations import is_count, months_in
+from sklfo._input.calendar.notes import step_name
+from sklfo._input.dates.coded import are_years
+from sklfo._input.sizes.durations import is_count, length, months_in
 
 
 class Sizes(NamedTuple):
@@ -68,10 +69,11 @@ def lay_out(sizes: Sizes, n_steps: int, labels: pd.Index | None, typed: Sizes) -
     faults["has the same training rows as the next"] = np.isin(np.arange(len(origins)), repeats)
     for fault, found in faults.items():
         if sizes.origins and found.any():
-            hint = " Integers there are positions, so give a year as text." if by_position else ""
+            cutoff = sizes.origins[found.argmax()]
+            is_year = by_position and are_years(np.array(cutoff))
             raise ValueError(
-                f"{sizes.origins[found.argmax()]} in origins {fault}: {line.extent}. Take it out."
-                + hint
+                f"{cutoff} in origins {fault}: {line.extent}. Take it out of the list"
+                + (f", or write '{cutoff}' if it is a year and not a position." if is_year else ".")
             )
     if not len(kept):
         raise ValueError(
@@ -82,6 +84,11 @@ def lay_out(sizes: Sizes, n_steps: int, labels: pd.Index | None, typed: Sizes) -
     kept = np.setdiff1d(kept, repeats, assume_unique=True)
     window = sizes.max_train_size
     starts = 0 * origins if window is None else line.moved(known, window, -1).steps
+    if (empty := (starts >= origins) & (origins > 0))[kept].any():
+        raise ValueError(
+            f"max_train_size={typed.max_train_size!r} holds no row to train on at time step "
+            f"{origins[kept][empty[kept]][0]}. Give a longer duration, or a number of steps."
+        )
     # A month from the 30th and from the 31st can end in the wrong order, by the time of day.
     starts, firsts, stops = (np.maximum.accumulate(one[kept]) for one in (starts, firsts, stops))
     blocks = Blocks(np.maximum(starts, 0), origins[kept], firsts, stops, sizes.has_spans)
@@ -128,10 +135,12 @@ class _Timeline:
             name = next(iter(timed))
             raise ValueError(
                 f"{name}={getattr(typed, name)!r} needs the date of each time step, and the data "
-                "has none. Give X or y a time index, pass the dates or years as groups (or the "
-                "names of the columns, as in groups=['year', 'month']), or give a number of steps."
+                "has none, or has a date column that repeats a date. Give X or y a time index, "
+                "pass the dates or years as groups (or the names of their columns, as in "
+                "groups=['year', 'month']), or give a number of steps."
             )
         calendar = read_calendar(self._stamps)
+        _require_whole_steps(timed, typed, self._stamps, calendar)
         self._by_months = bool(calendar and calendar.months and any(map(months_in, timed.values())))
         times = _regularised(self._stamps, calendar, self._by_months)
         self._calendar = calendar if times is self._stamps else read_calendar(times)
@@ -205,6 +214,23 @@ class _Timeline:
             return _localised(times.tz_localize(None) + span, times.tz)
 
 
+def _require_whole_steps(
+    sizes: dict[str, Any], typed: Sizes, stamps: pd.DatetimeIndex, calendar: Calendar | None
+) -> None:
+    """Refuse a duration that cannot hold a step, as "24ms" cannot where months were meant."""
+    if calendar is None:
+        least = np.diff(elapsed(stamps, stamps[0])).min() / 10 if len(stamps) > 1 else 0
+    else:
+        least = 0.85 * calendar.step  # so that 4 weeks pass for a month
+    for name, size in sizes.items():
+        if not isinstance(size, pd.Timestamp) and length(size) < least:
+            step = f", which is {step_name(calendar)} here" if calendar else ""
+            raise ValueError(
+                f"{name}={getattr(typed, name)!r} is shorter than one time step{step}. Give a "
+                "longer duration, or a number of steps."
+            )
+
+
 def _as_dates(labels: pd.Index | None, sizes: list[Any]) -> pd.DatetimeIndex | None:
     dates: Any = None
     if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
@@ -215,8 +241,7 @@ def _as_dates(labels: pd.Index | None, sizes: list[Any]) -> pd.DatetimeIndex | N
     elif labels is not None and labels.dtype.kind in "iuf" and len(labels):
         # Decimal years are often rounded, so they are moved to a whole month if one is near.
         months = 12 * (labels.to_numpy(float) - 1970)
-        years = labels.min() >= FIRST_YEAR and labels.max() <= LAST_YEAR
-        if years and np.abs(months - np.round(months)).max() < 0.1:
+        if are_years(labels) and np.abs(months - np.round(months)).max() < 0.1:
             dates = pd.DatetimeIndex(np.round(months).astype(int).astype("M8[M]").astype("M8[s]"))
     return dates if dates is None or dates.unit == "ns" else dates.as_unit("us")
 

@@ -39,7 +39,7 @@ def read_size(value: Any, name: str, least: int, *, dates: bool = False) -> Any:
     if dates and (date := read_date(value, name)) is not None:
         return date
     duration = read_duration(value, name)
-    if duration is not None and (days := _length(duration)) >= 0 and (days or not least):
+    if duration is not None and (days := length(duration)) >= 0 and (days or not least):
         return duration if days else 0
     or_date = "a date such as '2019-01-01', " if dates else ""
     raise ValueError(
@@ -132,7 +132,9 @@ def _from_text(text: str, name: str) -> Duration | None:
     return pd.DateOffset(**whole) if whole else clock
 
 
-def _length(duration: Duration) -> float:
-    """In days, at one place in the calendar."""
-    start = pd.Timestamp("2001-01-01 10:00").as_unit("us")
+def length(duration: Duration) -> float:
+    """In days, for an offset such as the next month's end as well."""
+    if isinstance(duration, pd.Timedelta):
+        return duration / DAY
+    start = pd.Timestamp("2001-01-01 10:00").as_unit("us") + duration
     return (start + duration - start) / DAY

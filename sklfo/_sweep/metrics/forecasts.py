@@ -10,7 +10,7 @@ from sklfo._estimator.seeding import FORECAST
 from sklfo._input.series import TimeSeries
 from sklfo._numerics.forecast import WeightedForecast
 from sklfo._runtime.seeds import derive
-from sklfo._sweep.metrics.choice import OF_MEDIAN, asks_for_training
+from sklfo._sweep.metric_choice import OF_MEDIAN, asks_for_training
 from sklfo._sweep.metrics.scales import naive_scale, training_values
 from sklfo._sweep.plan import Plan
 from sklfo._sweep.weights.pooled import Proposal

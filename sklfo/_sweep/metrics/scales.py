@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sklfo._checks import counted
 from sklfo._input.series import TimeSeries
 from sklfo._sweep.plan import Plan
 
@@ -33,7 +34,7 @@ def require_scales(series: TimeSeries, plan: Plan) -> None:
             "Drop or merge the repeated rows."
             if len(series.repeated_steps)
             else "Use 'absolute_error' and read it for each series with the result's scores_by, or "
-            "give the series as columns of y."
+            "give the series as columns of y. Or fit a separate model to each with series=."
         )
         raise ValueError(
             f"The metric {names[0]!r} needs one row per time step, to know each value's "
@@ -48,14 +49,14 @@ def require_scales(series: TimeSeries, plan: Plan) -> None:
             ~np.isnan(pairs.differences),
             f"hold no two values that are seasonal_period={period} steps apart",
         ),
-        (np.abs(pairs.differences) > 0, f"never change over seasonal_period={period} step(s)"),
+        (np.abs(pairs.differences) > 0, f"never change over seasonal_period={period}"),
     ]:
         before = np.cumsum(np.pad(usable, ((1, 0), (0, 0))), axis=0)
         lacking = origins[(before[stop] <= before[first]).any(axis=1)]
         if len(lacking):
             size = "min_train_size and max_train_size" if plan.window else "min_train_size"
             raise ValueError(
-                f"The metric {names[0]!r} has no scale at {len(lacking)} origin(s), up to "
+                f"The metric {names[0]!r} has no scale at {counted(len(lacking), 'origin')}, up to "
                 f"{series.describe_step(int(lacking[-1]))}: the training rows {fault}, so the "
                 f"naive error is zero or unknown. Raise {size}, or use 'absolute_error'."
             )

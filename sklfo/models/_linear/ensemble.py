@@ -149,7 +149,9 @@ class EnsembleModel(LinearGaussian):
         if not periods:
             return None
         if times is None:
-            raise ValueError("seasonality takes its phase from the clock. Set time_col.")
+            raise ValueError(
+                "seasonality needs the time of each row, but time_col is None. Set time_col."
+            )
         seasons = Seasons.fit(periods, times, self._calendar(times))
         seasons.check_history(times)
         check_prior(self.seasonal_prior, "seasonal_prior", (Normal,), len(seasons.waves))

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from sklfo._input.calendar import Calendar
-from sklfo._input.calendar.clock import elapsed, since_zero
+from sklfo._input.calendar.clock import elapsed, has_unit, since_zero
 from sklfo._input.calendar.notes import converted_stamps
-from sklfo._input.dates.coded import FIRST_YEAR, LAST_YEAR, misleading_coding
+from sklfo._input.dates.coded import FIRST_YEAR, are_years, misleading_coding
 
 _NAME_THE_CLOCK = (
-    "Name the clock with time_col. If that column is a regressor, set time_col=None, or give X a "
-    "date column or a time index (in a pipeline, keep it with set_output(transform='pandas'))."
+    "Name the clock, which is the column that holds the time, with time_col. If that column is a "
+    "regressor, set time_col=None, or give X a date column or a time index (in a pipeline, keep it "
+    "with set_output(transform='pandas'))."
 )
 
 
@@ -38,7 +39,7 @@ def check_coding(values: np.ndarray, label: Any) -> None:
     if coding := misleading_coding(values):
         _warn(
             f"Column {label!r} of X looks like dates coded as numbers ({coding.name}), which jump "
-            f"where a month or year turns. With c for the column, replace it by {coding.conversion}"
+            f"where a month or year turns. If c is that column, replace it by {coding.conversion}"
         )
 
 
@@ -60,7 +61,7 @@ def check_guessed_clock(times: np.ndarray, label: Any, known: pd.Index | None) -
 
 def check_years(times: np.ndarray, name: str, known: pd.Index | None) -> None:
     """Warn of seasons on a column of years whose months or quarters are in another."""
-    years = times.min() >= FIRST_YEAR and times.max() <= LAST_YEAR and not (times % 1).any()
+    years = are_years(times) and not (times % 1).any()
     n_steps = len(times) if known is None else known.nunique()
     if years and n_steps > 1.5 * len(np.unique(times[-len(times if known is None else known) :])):
         _warn(
@@ -89,7 +90,7 @@ def check_local_clock(times: pd.Index, calendar: Calendar | None, periods: Any) 
 def _runs_with(times: np.ndarray, known: pd.Index) -> bool:
     """Whether the times are a straight function of the known times, or count steps or rows."""
     starts = np.flatnonzero(~known.duplicated())
-    if isinstance(known, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+    if has_unit(known):
         true = since_zero(known)
     elif known.dtype.kind in "iuf" and known.min() >= FIRST_YEAR:
         true = known.to_numpy(float)

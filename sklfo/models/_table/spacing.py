@@ -27,8 +27,8 @@ def require_one_row_per_time(times: Any, name: str, *, guessed: bool) -> None:
         if labels.is_monotonic_increasing:  # every model warns of a clock that runs backwards
             warnings.warn(
                 f"{name} is taken as the clock, but it does not increase in every row, so "
-                "rows count as consecutive steps. Name the clock with time_col. If that column is "
-                "a regressor, set time_col=None.",
+                "rows count as consecutive steps. Name the column that holds the time with "
+                "time_col. If there is none, set time_col=None.",
                 stacklevel=5,
             )
         return

@@ -207,7 +207,9 @@ class TabularModel(BaseEstimator):
     def _fit_response_scale(self, values: np.ndarray, observed: np.ndarray) -> None:
         missing = [name for name in self._scaled_priors() if getattr(self, name) is None]
         if missing and len(values) and not len(observed):
-            raise ValueError("Every training value of y is NaN.")
+            raise ValueError(
+                "Every training value of y is NaN. Train on more rows (min_train_size)."
+            )
         scale = spread(observed)
         if missing and not scale:
             found = "a constant y" if len(observed) > 1 else f"{len(observed)} sample(s)"

@@ -21,16 +21,8 @@ BUILT_IN = ("elpd", *DENSITY_METRICS, *LOSSES, *CALIBRATION_METRICS)
 DEFAULT_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 _COLUMNS = (
-    *(
-        "time",
-        "pareto_k",
-        "ess",
-        "refit",
-        "moment_matched",
-        "tempered",
-        "gap_steps",
-        "horizon_steps",
-    ),
+    *("time", "pareto_k", "ess", "refit", "moment_matched", "tempered"),
+    *("gap_steps", "horizon_steps"),
     *("series", "origin", "lead", "target", "observed", "mean", "row"),
 )
 _TAKEN = {*BUILT_IN, *_COLUMNS} - set(YIELDING)
