@@ -1,8 +1,9 @@
-"""The combined method on big hierarchical models, beside one cold fit by the library itself.
+"""The combined method on big hierarchical models, beside one cold fit on all rows.
 
-Every contestant runs in a fresh process, and pays for its own compilation. The exact loop compiles
-once, and its time is reckoned from two cold refits. Errors are against quadrature. Needs
-.[pymc,numpyro].
+That fit is "cold" when the adapter makes it, and "own" when the library does; "given" is the run
+that takes the latter as posterior=. Every contestant runs in a fresh process, and pays for its own
+compilation. The exact loop compiles once, and its time is reckoned from a "compiled" cold refit at
+the middle origin. Errors are against quadrature. Needs .[pymc,numpyro].
 """
 
 import argparse
@@ -35,6 +36,13 @@ CASES = {
     "short panel": partial(models.panel, n_stores=20, n_weeks=40),
     "long panel": partial(models.panel, n_stores=20, n_weeks=400),
 }
+RATIOS = [
+    ("seconds", "cold"),
+    ("seconds", "own"),
+    ("given seconds", "own"),
+    ("exact", "seconds"),
+    ("warm", "compiled"),
+]
 
 
 def linear(X: np.ndarray, columns: np.ndarray, b: Any) -> Any:
@@ -122,18 +130,15 @@ def contest(library: str, case: str, role: str, seed: int, clock: Any) -> dict[s
     if role == "own":
         seconds, fit = timed(subject.own_fit)
         return {f"given {k}": v for k, v in combined(posterior=fit).items()} | {"own": seconds}
-    rows, origins = (
-        np.arange(len(y))[:, None],
-        np.unique(problem.times[problem.times >= problem.first]),
-    )
-    early, late = np.searchsorted(
-        problem.times, origins[[len(origins) // 4, 3 * len(origins) // 4]]
-    )
-    estimator = estimator.for_series(rows, y, training=slice(0, early))
-    first, fitted = timed(lambda: clone(estimator).fit(rows[:early], y[:early]))
-    cold = timed(lambda: clone(estimator).fit(rows[:late], y[:late]))[0]
-    warm = timed(lambda: estimator.starting_from(fitted.warm_start_).fit(rows[:late], y[:late]))[0]
-    return {"exact": first + cold * (len(origins) - 1), "warm over cold": warm / cold}
+    origins = np.unique(problem.times[problem.times >= problem.first])
+    rows, middle = np.arange(len(y))[:, None], np.searchsorted(problem.times, np.median(origins))
+    estimator = estimator.for_series(rows, y, training=slice(0, len(y)))
+    cold, fitted = timed(lambda: clone(estimator).fit(rows, y))
+    compiled = timed(lambda: clone(estimator).fit(rows[:middle], y[:middle]))[0]
+    started = estimator.starting_from(fitted.warm_start_)
+    warm = timed(lambda: started.fit(rows[:middle], y[:middle]))[0]
+    exact = cold + compiled * (len(origins) - 1)
+    return {"cold": cold, "exact": exact, "warm": warm, "compiled": compiled}
 
 
 def in_fresh_process(*arguments: Any) -> dict[str, float]:
@@ -162,7 +167,7 @@ if __name__ == "__main__":
             found: dict[str, float] = {}
             for role in args.roles:
                 found |= in_fresh_process(library, case, role, args.seed, args.clock)
-            for over, under in [("seconds", "own"), ("given seconds", "own"), ("exact", "seconds")]:
+            for over, under in RATIOS:
                 if {over, under} <= set(found):
                     found[f"{over} over {under}"] = found[over] / found[under]
             figures = ", ".join(f"{name} {value:.3g}" for name, value in found.items())
