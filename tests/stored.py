@@ -83,6 +83,7 @@ def core_objects():
         )
         for name in ("BayesianAR", "ConjugateRegression")
     }
+    spans = sklfo.LeaveFutureOut(origins=["2003-02-01", "2003-07-01"], horizon="90 days")
     error = sklfo.FitError("The fit at origin 31 failed.")
     error.origin, error.partial_result = 31, results["BayesianAR"]
     search = sklfo.LFOSearchCV(models.BayesianTrend(**small), {"degree": [0, 1]}, cv=cv)
@@ -96,6 +97,8 @@ def core_objects():
         "tracked": sklfo.cross_validate_lfo(
             conjugate, TIME, Y, metrics=["mase", "wis"], track_parameters=True
         ),
+        "durations": sklfo.cross_validate_lfo(conjugate, TIME, dated, cv=spans, metrics="mase"),
+        "listed origins": sklfo.LeaveFutureOut(origins=[30, 35], horizon=2),
         "ParticleFilter": sklfo.ParticleFilter(np.ravel, walk_on, level_density, n_particles=8),
         "leave-one-out": sklfo.cross_validate_loo(conjugate, TIME, Y, k_threshold=2),
         "comparison": sklfo.compare(results),

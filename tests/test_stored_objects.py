@@ -84,6 +84,13 @@ def test_models_keep_the_calendar_that_they_were_fitted_on(path):
             )
 
 
+def test_a_result_of_format_3_keeps_its_horizons_scales_rows_and_notes():
+    result = pickle.loads(STORED["format_3/core/durations"][0])
+    assert "horizon 3 to 4" in str(result) and result.notes == ["One time step is 1 month."]
+    assert result.scores_by(TIME[:, 0] > 0.65)["n_forecasts"].tolist() == [4, 3]
+    assert_allclose(result._scales["mase"], [abs(Y[1:n] - Y[: n - 1]).mean() for n in (25, 30)])
+
+
 def test_a_bundle_with_time_zones():
     stored = pickle.loads((DATA / "format_1.pickle").read_bytes())
     result = stored["result"]
