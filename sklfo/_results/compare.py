@@ -78,7 +78,8 @@ def compare(
         The model that the differences are taken from. By default the best one.
     weights : {"stacking", "pseudo-bma+"}, default="stacking"
         How to compute ``weight``. Stacking finds the mixture that forecasts best; pseudo-BMA+
-        measures how sure it is that each model is the best one.
+        measures how sure it is that each model is the best one, by a Bayesian bootstrap of blocks
+        of origins.
     greater_is_better : bool, optional
         The direction of a metric of your own, in place of the one that it was run with.
     shared_series : bool, default=False

@@ -43,7 +43,9 @@ def cross_validate_lfo(
     ----------
     estimator : estimator
         Has ``fit``, ``sample_posterior`` and ``log_likelihood``, or is a pipeline or
-        ``TransformedTargetRegressor`` around such an estimator. It is cloned, never changed.
+        ``TransformedTargetRegressor`` around such an estimator. It is cloned, never changed. To
+        pass dates through a ``ColumnTransformer``, call ``set_output(transform="pandas")``, and
+        give any ``OneHotEncoder`` ``sparse_output=False``.
     X : array-like of shape (n_rows, n_features), or None
         In time order, unless ``groups`` is given. None stands for the time index of ``y``,
         or else row numbers. The built-in models read an index of years.
@@ -83,7 +85,8 @@ def cross_validate_lfo(
     memory : path or joblib.Memory, optional
         Keep fits here, so that a repeated or interrupted run reuses them.
     audit : int, default=0
-        Make this many extra, exact fits in each series, and compare them with the PSIS scores.
+        Make this many extra, exact fits in each series, and compare them with the PSIS scores. It
+        warns of a difference beyond four Monte Carlo errors plus 0.02 for each step predicted.
     interval : float, default=0.9
         Probability of the central interval behind ``"coverage"`` and ``"interval_width"``.
     quantiles : sequence of float, default=(0.05, 0.25, 0.5, 0.75, 0.95)
@@ -91,7 +94,9 @@ def cross_validate_lfo(
     seasonal_period : int, default=1
         The lag, in steps, of the naive forecast that scales ``"mase"`` and ``"rmsse"``.
     track_parameters : bool, default=False
-        Keep each parameter's posterior at every origin in the result's ``parameters``.
+        Keep each parameter's posterior at every origin in the result's ``parameters``. The
+        estimator needs ``named_parameters``. A mean's Monte Carlo error is about its ``sd`` over
+        the root of ``ess``. Behind a learned transformer, parameters jump at a refit.
     on_error : {"raise", "skip"}, default="raise"
         With ``"skip"``, a series that cannot be scored is left out of the totals, warned of and
         listed in the result's ``skipped``.
@@ -107,6 +112,19 @@ def cross_validate_lfo(
     ------
     FitError
         If a fit raises. Its ``partial_result`` holds the origins already scored.
+
+    Notes
+    -----
+    A metric of your own returns a number for each value, or one for the block. If it has a
+    parameter ``y_train``, it also gets the origin's training values, with NaN where missing.
+
+    An origin's metric is the sum over its block, so ``"coverage"`` there is a count. But
+    ``"rmsse"`` is the root of the block's mean, and ``"energy"`` is one number for the block, for
+    which each of more than 500 draws is paired with 32 others. The usual RMSE of point forecasts is
+    the root of the mean ``"squared_error"``. ``"wis"`` is twice the mean pinball loss, and
+    ``"pit"`` splits ties at random. A scaled error is refused if the naive error is zero or unknown
+    at any origin. ``"elpd_simulated"`` multiplies the leads' densities before it averages over
+    draws, so its values by lead, which estimate the marginal densities, do not add up to its total.
 
     Examples
     --------

@@ -53,6 +53,8 @@ class PSISLFOScorer:
     the block's origins, so the scores of all splits add up to the ELPD.
 
     The scorer cannot see the splitter. :meth:`LeaveFutureOut.make_scorer` builds one that matches.
+    Nor can it see a pipeline's training rows, unless that is wrapped in :class:`Refittable`. It
+    then keeps the fitted transformers, and may miss that a refit would change them.
 
     Parameters
     ----------

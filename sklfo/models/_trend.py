@@ -10,6 +10,8 @@ class BayesianTrend(EnsembleModel):
     """y = a polynomial in time + the other columns of X + independent normal errors.
 
     Default priors are weak and scale with the training data. Explicit ones are in the data's units.
+    A column that is constant in the training rows, such as a promotion yet to come, is measured in
+    units of its first change. With a sorted clock, the model refuses to score rows from the past.
 
     Parameters
     ----------
@@ -18,7 +20,8 @@ class BayesianTrend(EnsembleModel):
     seasonality : number, str, list or dict, optional
         A period in steps, such as 12; ``"daily"``, ``"weekly"`` or ``"yearly"`` on dates; a list
         of those; or ``{period: n_harmonics}``. The phase comes from the clock. By default a period
-        gets every harmonic that its steps can show, up to 10 (3 if weekly, 4 if daily).
+        gets every harmonic that its steps can show, up to 10 (3 if weekly, 4 if daily). On a
+        six-day week both 6 and 7 mean a week, and on opening hours 24 means a day.
     time_col : "auto", str, int or None, default="auto"
         The clock. ``"auto"`` is a date column, else a time index, else column 0. With None every
         column is a regressor, which takes the place of a linear trend.
@@ -50,6 +53,18 @@ class BayesianTrend(EnsembleModel):
         Effective share of the kept draws.
     X_train_, y_train_ : array-like
         The training data.
+
+    Notes
+    -----
+    The coefficients are integrated out, emcee samples the few parameters that remain, and the
+    coefficients are then drawn exactly. The data are compressed once, so a step costs nothing per
+    complete row. At least 250 walkers take independent Student-t proposals and occasional local
+    steps, until the chains have ``target_ess`` effective draws, are ten autocorrelation times long
+    and have a nested R-hat of at most 1.01.
+
+    ``posterior_`` and ``summary()`` are in the data's units, with the trend in the time that
+    ``domain`` defines. With ``X=None``, an index of years serves as the clock, so that
+    ``domain=(1871, 1970)`` works and absent years are gaps.
 
     Examples
     --------

@@ -76,9 +76,11 @@ class TabularModel(BaseEstimator):
             for position in np.flatnonzero((regressors >= FIRST_YEAR).all(axis=0)):
                 check_coding(regressors[:, position], names[position])
         self._check_clock(X, clock, own_times)
-        if isinstance(own_times, np.ndarray) and self._guesses_clock:
+        if not isinstance(own_times, np.ndarray):
+            return
+        if self._guesses_clock:
             check_guessed_clock(own_times, column_names(X)[0], times)
-        if isinstance(own_times, np.ndarray) and getattr(self, "seasonality", None) is not None:
+        if getattr(self, "seasonality", None) is not None:
             check_years(own_times, clock_name(X, clock), times)
 
     def _with_calendar_of(self, X: Any, n_train: int) -> Self:
