@@ -76,9 +76,11 @@ class Recent:
     def __reduce__(self) -> tuple[Any, ...]:
         return Recent, ()
 
-    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+    def get(
+        self, key: Hashable, make: Callable[[], T], serves: Callable[[T], bool] = lambda _: True
+    ) -> T:
         value = self._kept.pop(key, None)
-        value = self._kept[key] = make() if value is None else value
+        value = self._kept[key] = value if value is not None and serves(value) else make()
         for oldest in list(self._kept)[:-_MAX_KEPT]:
             self._kept.pop(oldest, None)
         return value

@@ -37,6 +37,9 @@ pytest.importorskip("stanli")
 pytest.importorskip("bridgestan")
 
 KEPT_AR1 = stan.BARE_AR1.replace("y[2:T] ~ normal(", "target += normal_lpdf(y[2:T] | ")
+LONG_LAG = """data { int N; vector[N] y; } parameters { real phi; }
+model { phi ~ std_normal();
+for (t in (12 + 1):N) target += normal_lpdf(y[t] | phi * y[t - 12], 1); }"""
 COUNTS = np.random.default_rng(0).poisson(np.where(np.arange(N) < 18, 3, 1))
 
 
@@ -80,6 +83,31 @@ def test_combined_without_log_lik():
     assert_within_mcse(result, AR1.scores(first=8)[:12])
 
 
+ZEROS_FIRST = """generated quantities {
+  vector[N] log_lik = rep_vector(0, N);
+  for (t in 13:N) log_lik[t] = normal_lpdf(y[t] | phi * y[t - 12], 1);
+}"""
+
+
+@pytest.mark.parametrize("block", ["", ZEROS_FIRST], ids=["no log_lik", "zeros in log_lik"])
+def test_many_first_rows_that_only_serve_as_lags(block):
+    exact = Gaussian(np.r_[np.zeros(12), Y[:-12]], skip=12).scores()
+    assert_scores(score(adapted(LONG_LAG + block), None), exact)
+
+
+def test_sizes_and_constants_that_the_first_fit_settles():
+    program = """data { int N, J; array[N] int month; vector[N] y; real centre; }
+    parameters { vector[J] b; }
+    model { b ~ std_normal(); target += normal_lpdf(y | centre + b[month], 1); }"""
+
+    def data(X, y):
+        return {"N": len(y), "J": X.max(), "month": X[:, 0], "y": y, "centre": y[:FIRST].mean()}
+
+    months = np.arange(N) % 12
+    exact = Gaussian(np.eye(12)[months], Y - Y[:FIRST].mean()).scores()
+    assert_scores(score(adapted(program, data), months[:, None] + 1), exact)
+
+
 def test_arma():
     phi, theta = grid(*[np.arange(-0.99, 1, 0.02)] * 2)
     errors = [Y[0] + 0 * phi]
@@ -116,8 +144,16 @@ def test_lake_huron(huron):
     assert abs(result.elpd + 92.6) < 4 * result.mcse + 0.1 and result.n_fits <= 5
 
 
-def test_paths_beyond_the_data():
-    assert_ar1_forecasts(adapted(stan.AR1, predictions="ahead"))
+@pytest.mark.parametrize("name", ["ahead", "both"])
+def test_paths_beyond_the_data(name):
+    program = stan.AR1.rstrip("}\n") + "vector[T + 3] both = append_row(y, ahead); }"
+    assert_ar1_forecasts(adapted(program, predictions=name))
+
+
+def test_a_path_that_ignores_the_last_rows_is_refused(no_fit):
+    model = adapted(edited(stan.AR1, "h == 1 ? y[T]", "h == 1 ? y[1]"), predictions="ahead")
+    with pytest.raises(ValueError, match="does not follow the observed"):
+        score(model, metrics="crps")
 
 
 @pytest.mark.parametrize("method", ["forward", "backward"])
@@ -222,7 +258,7 @@ def test_a_log_lik_in_other_units_is_reported():
 REFUSALS = {
     "syntax": (edited(stan.AR1, "real phi;", "real phi"), "(?s)does not compile.*line 3"),
     "constants dropped": (stan.BARE_AR1, r"(?s)target \+= normal_lpdf\(y\[2:T\] \| phi.*log_lik"),
-    "a prior from y": (edited(KEPT_AR1, "std_normal()", "normal(y[T], 1)"), "a prior may depend"),
+    "a prior from y": (edited(KEPT_AR1, "std_normal()", "normal(y[T], 1)"), "a prior depends on"),
     "wrong log_lik": (edited(stan.LINE, "x[t], 1)", "x[t], 2)"), "something else"),
     "log_lik a row early": (
         edited(
@@ -243,6 +279,9 @@ REFUSALS = {
         edited(stan.AR1, "real phi;", "real phi; vector[T] level;"),
         "size of level depends on the rows",
     ),
+    "bounds from y": (edited(stan.AR1, "real phi", "real<upper=sd(y)> phi"), "bounds or the scale"),
+    "too many lags": (LONG_LAG.replace("12", "30"), "Raise min_train_size or max_train_size to 30"),
+    "no likelihood": (LONG_LAG.replace("12", "99"), "scores no row of y"),
     "unfilled": (stan.GARCH, r"fill \['sigma1'\]"),
     "bad data": (edited(stan.AR1, "vector[T] y; }", "vector<lower=0>[T] y; }"), "does not run on"),
 }
@@ -288,9 +327,17 @@ def test_a_change_point_that_is_uniform_over_the_rows_is_refused(no_fit):
         score(model, None, COUNTS)
 
 
-def test_data_that_ignore_the_rows_are_refused(no_fit):
-    with pytest.raises(ValueError, match="same block"):
-        score(adapted(stan.AR1, lambda X, y: {"T": N, "y": Y}))
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (lambda X, y: {"T": N, "y": Y}, "same block"),
+        (lambda X, y: {"y": y}, "returns no T"),
+        ({"y": np.exp(Y)}, "data holds y"),
+    ],
+)
+def test_data_that_do_not_come_from_the_rows_are_refused(data, message, no_fit):
+    with pytest.raises(ValueError, match=message):
+        score(adapted(stan.AR1, data))
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,10 @@ from sklfo.adapters._stan.engine import Model
 from sklfo.adapters._stan.terms import Scoring, log_lik
 from sklfo.adapters._whole_series import Rows
 
+USE_CONSTANTS = "Use fixed constants instead; in brms, write 0 + Intercept to stop its centring."
 
-def require_fixed_parameters(shorter: Model, whole: Model) -> None:
+
+def require_same_parameters(shorter: Model, whole: Model) -> None:
     if growing := [name for name, size in whole.sizes.items() if shorter.sizes.get(name) != size]:
         raise ValueError(
             f"The size of {listed(growing)} depends on the rows, so a fit has no draws for later "
@@ -16,27 +18,31 @@ def require_fixed_parameters(shorter: Model, whole: Model) -> None:
             "Kalman filter or the forward algorithm. PyMCEstimator, NumPyroEstimator and "
             "StatsmodelsEstimator take latent states as they are."
         )
+    point = np.full((1, sum(whole.sizes.values())), 0.5)
+    mine, theirs = shorter.parameters(point), whole.parameters(point)
+    if moved := [name for name in theirs if not is_same(mine[name], theirs[name])]:
+        raise ValueError(
+            f"The bounds or the scale of {listed(moved)} change as rows are added, so each fit "
+            "would be of another model. Declare them with fixed constants."
+        )
 
 
-class Prefixes:
-    """Checks ``log_lik`` on all rows against the program on fewer of them."""
-
-    def __init__(self, scoring: Scoring, rows: Rows, points: np.ndarray) -> None:
-        self._first, self._points = scoring.n_unscored, points
-        whole = scoring.program.on(rows)
-        self._values, self._density = log_lik(whole, points, len(rows)), whole.log_density(points)
-        self._usable = np.isfinite(self._values[:, self._first :].sum(axis=1) + self._density)
-
-    def check(self, shorter: Model, n_rows: int) -> None:
-        values, points = self._values[self._usable], self._points[self._usable]
-        mine = log_lik(shorter, points, n_rows)[:, self._first :]
-        if not is_same(mine, values[:, self._first : n_rows]):
+def require_sound_log_lik(
+    scoring: Scoring, rows: Rows, points: np.ndarray, lengths: list[int]
+) -> None:
+    """``log_lik`` on all rows must agree with the program on fewer of them."""
+    whole, first = scoring.program.on(rows), scoring.n_unscored
+    values, density = log_lik(whole, points, len(rows)), whole.log_density(points)
+    usable = np.isfinite(values[:, first:].sum(axis=1) + density)
+    points, values, density = points[usable], values[usable], density[usable]
+    for n_rows in lengths:
+        shorter = scoring.program.on(rows[:n_rows])
+        if not is_same(log_lik(shorter, points, n_rows)[:, first:], values[:, first:n_rows]):
             raise ValueError(
                 f"log_lik of the first {n_rows} rows changes when later rows are added, so the "
                 "program looks ahead. Usually it centres or scales by all of y or X, or divides "
-                "time by the row count. Pass fixed constants for those instead."
+                f"time by the row count. {USE_CONSTANTS}"
             )
-        density = self._density[self._usable]
         # The constants that ~ leaves out are the same at every point.
         excess = density - shorter.log_density(points) - values[:, n_rows:].sum(axis=1)
         if len(points) and not np.ptp(excess) <= 1e-6 + 1e-9 * np.abs(density).max():

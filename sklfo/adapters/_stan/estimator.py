@@ -13,14 +13,12 @@ from sklfo._checks import check_integer
 from sklfo._input.tables import count_rows
 from sklfo.adapters._chains import Sampling, Start, converged_chains
 from sklfo.adapters._seeds import seed_for_fit
-from sklfo.adapters._stan.checks import Prefixes, require_fixed_parameters
 from sklfo.adapters._stan.engine import compiled
 from sklfo.adapters._stan.program import Data, Program, read_source
 from sklfo.adapters._stan.reading import Reading, read
 from sklfo.adapters._whole_series import Rows, WholeSeriesEstimator
 from sklfo.protocol import Declarations
 
-_N_CHECKED_DRAWS = 10
 _MISSING = "y holds NaN, which Stan cannot take. Leave those rows out, as cross_validate_lfo does."
 _NO_GAP = (
     "The Stan program has lags of y, so rows cannot be hidden from it. Leave out the gap and the "
@@ -50,8 +48,8 @@ class StanEstimator(WholeSeriesEstimator, Declarations):
         names; all of X goes to ``X`` or ``x``; and sizes follow. A dict adds constants to that.
     predictions : str, optional
         The generated variable for forecast metrics. It has a draw for each row given the observed
-        rows before it or, if its size is fixed, a path for the rows after the data. By default it
-        is one of the first kind with a name such as ``y_rep`` or ``y_pred``.
+        rows before it, or a path for a fixed number of rows after the data, or both end to end.
+        By default it is one of the first kind with a name such as ``y_rep`` or ``y_pred``.
     n_draws : int, default=4000
         In all chains together.
     n_chains : int, default=4
@@ -111,22 +109,23 @@ class StanEstimator(WholeSeriesEstimator, Declarations):
         start, stop, name = first + len(y), first + count_rows(X), self._reading.forecast
         if name is None or (stop - start > 1 and self.lag_obstacle):
             raise ValueError(self.predictive_obstacle or self.lag_obstacle)
-        reach = start if self._reading.looks_beyond else self._reach(rows, stop)
+        n_ahead = self._reading.n_ahead
+        reach = start if n_ahead else self._reach(rows, stop)
 
         def generate() -> np.ndarray:
             model = self._program.on(_complete(rows[:reach]))
-            return model.values(draws, model.variables[name], seed_for_fit(self._seed, reach))
+            values = model.values(draws, model.variables[name], seed_for_fit(self._seed, reach))
+            return values.reshape(len(draws), -1, *rows.y.shape[1:])
 
-        if not self._reading.looks_beyond:
+        if not n_ahead:
             paths = self._recent.get((rows.key, draws.tobytes(), reach, name), generate)
             return paths[:, np.arange(start, stop) - reach]
-        paths = generate().reshape(len(draws), -1, *rows.y.shape[1:])
-        if paths.shape[1] < stop - start:
+        if n_ahead < stop - start:
             raise ValueError(
-                f"{name} forecasts {paths.shape[1]} row(s), but {stop - start} are needed. Make it "
+                f"{name} forecasts {n_ahead} row(s), but {stop - start} are needed. Make it "
                 "longer, or lower the horizon."
             )
-        return paths[:, : stop - start]
+        return generate()[:, np.arange(stop - start) - n_ahead]
 
     def named_parameters(self, draws: np.ndarray) -> dict[str, np.ndarray]:
         """The draws of each variable in the parameters block."""
@@ -148,17 +147,12 @@ class StanEstimator(WholeSeriesEstimator, Declarations):
         source = self._program.source if hasattr(self, "draws_") else read_source(self.program)
         compiled(source)
         self._program = program = Program(source, self.data, has_features)
-        self._reading = reading = read(program, _complete(series), self.predictions)
-        require_fixed_parameters(program.on(series[training]), program.on(series))
-        if (needed := reading.scoring.n_unscored) > (size := training.stop - training.start):
-            raise ValueError(
-                f"The program scores no row among the first {needed}, but a fit has only {size}. "
-                f"Raise min_train_size or max_train_size to {needed}."
-            )
+        n_train = training.stop - training.start
+        self._reading = reading = read(program, _complete(series), n_train, self.predictions)
         self.serially_dependent, self.hides_rows = reading.is_dependent, not reading.has_lags
         self.gap_obstacle = _NO_GAP if reading.has_lags else None
         self.predictive_obstacle = reading.forecast_obstacle
-        one_lead = reading.has_lags and not reading.looks_beyond
+        one_lead = reading.has_lags and not reading.n_ahead
         self.lag_obstacle = _ONE_LEAD.format(reading.forecast) if one_lead else None
         self.notes_ = [
             "The Stan program is scored from log_lik."
@@ -168,19 +162,15 @@ class StanEstimator(WholeSeriesEstimator, Declarations):
         ]
 
     def _sample(self, rows: Rows) -> np.ndarray:
-        model, scoring = self._program.on(rows), self._reading.scoring
         options = {"delta": self.adapt_delta, "max_depth": self.max_treedepth}
         length = math.ceil(self.n_draws / self.n_chains)
         self._seed = seed_for_fit(self.random_state, len(rows))
         chains, self.warm_start_ = converged_chains(
-            model.sample,
+            self._program.on(rows).sample,
             Sampling(self.n_chains, length, self.n_warmup, options),
             self._start,
             self._seed,
         )
-        if scoring.has_log_lik and len(rows) < len(self._series):
-            checked = chains.points[0, -_N_CHECKED_DRAWS:]
-            Prefixes(scoring, self._series, checked).check(model, len(rows))
         if self._reading.doubt:
             warnings.warn(self._reading.doubt, stacklevel=3)
         return chains.points

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from sklfo.adapters._stan.checks import USE_CONSTANTS
 from sklfo.adapters._stan.engine import DataError
-from sklfo.adapters._stan.program import Program
 from sklfo.adapters._stan.terms import Scoring
 from sklfo.adapters._whole_series import Rows
 
@@ -21,19 +21,19 @@ generated quantities {
   for (t in 1:N) log_lik[t] = normal_lpdf(y[t] | mu[t], sigma);  // your density of row t
 }"""
 _TILDE = re.compile(r"(\w+)(\[(?:[^][;]|\[[^][;]*\])*\])?\s*~\s*(\w+)\s*\(([^;]*?)\)\s*;")
-_EARLY_ROWS = 16
+_N_CANDIDATES = 8  # rows, of which the one nearest its mode is integrated over
 _REACH = 8  # the grid's points are at the sinh of even steps up to this
 _MAX_ERROR = 0.3
 
 
-def require_kept_constants(program: Program, rows: Rows, points: np.ndarray, first: int) -> None:
+def require_kept_constants(scoring: Scoring, rows: Rows, points: np.ndarray, n_train: int) -> None:
     """For a program without ``log_lik``."""
     if rows.y.ndim > 1:
         raise ValueError(f"With several columns in y, the program needs log_lik. So {_ADD_LOG_LIK}")
-    scoring, mass = Scoring(program, False, first), None
+    program, mass = scoring.program, None
     statements = _TILDE.findall(program.block("model"))
     if not {name for name, *_ in statements} & set(program.holders_of_y(rows)):
-        mass = _wrong_mass(scoring, rows[: first + _EARLY_ROWS], points[-1])
+        mass = _wrong_mass(scoring, rows[: n_train + _N_CANDIDATES], points[-1])
         if mass is None and (mass := _wrong_mass(scoring, rows, points[0])) is None:
             return
     parameters = program.on(rows).sizes
@@ -48,19 +48,23 @@ def require_kept_constants(program: Program, rows: Rows, points: np.ndarray, fir
         f"its place:\n{lines}Or {_ADD_LOG_LIK}"
         if lines
         else "The program has no log_lik, and what a row adds to its log density is no density of "
-        f"y: it sums to {mass:.4g}, not 1. A constant or a Jacobian may be missing, or a prior may "
-        "depend on the data or their number, as one that is uniform over the rows does. Correct "
-        f"that, or {_ADD_LOG_LIK}"
+        f"y: it integrates to {mass:.4g}, not 1. There are two usual causes.\n"
+        "1. The model changes as rows are added: it centres or scales by the data, or a prior "
+        f"depends on them, as one that is uniform over the rows does. {USE_CONSTANTS}\n"
+        "2. Constants are dropped, as by ~ or _lupdf, or a transform of y lacks its Jacobian. "
+        f"Write the whole density with target +=, or {_ADD_LOG_LIK}"
     )
 
 
-def doubt_about_log_lik(scoring: Scoring, rows: Rows, points: np.ndarray) -> str | None:
-    early = rows[: scoring.n_unscored + _EARLY_ROWS]
+def doubt_about_log_lik(
+    scoring: Scoring, rows: Rows, points: np.ndarray, n_train: int
+) -> str | None:
+    early = rows[: n_train + _N_CANDIDATES]
     if rows.y.ndim > 1 or (mass := _wrong_mass(scoring, early, points[-1], slack=0.05)) is None:
         return None
     return (
-        f"log_lik is not a density of y: it sums to {mass:.3g} over a row's y, not to 1, so the "
-        "scores cannot be compared with another model's. If the program transforms y, add the "
+        f"log_lik is not a density of y: it integrates to {mass:.3g} over a row's y, not to 1, so "
+        "the scores cannot be compared with another model's. If the program transforms y, add the "
         "log Jacobian to log_lik, or transform y with TransformedTargetRegressor instead."
     )
 
@@ -71,7 +75,7 @@ def _wrong_mass(
     """The integral of a late row's term, if it differs from 1 by more than its error."""
     # A bound that y often takes may be a point mass, as when y is censored.
     atoms = [end for end in (rows.y.min(), rows.y.max()) if np.sum(rows.y == end) > 1]
-    first = max(len(rows) - 8, scoring.n_unscored)
+    first = max(len(rows) - _N_CANDIDATES, scoring.n_unscored)
     late = scoring.terms(rows, point[None]).columns(first, len(rows))[0]
     peak = int(np.lexsort([late, ~np.isin(rows.y[first:], atoms)])[-1])
     rows, width = rows[: first + peak + 1], np.exp(-late[peak].clip(-200, 200)) / 4

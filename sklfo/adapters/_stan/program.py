@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sklfo._checks import listed
 from sklfo._input.tables import as_numbers, copy_table, to_pandas
 from sklfo.adapters._stan.engine import DataError, Model
 from sklfo.adapters._whole_series import Rows
@@ -43,13 +44,21 @@ class Program:
     has_features: bool  # False if X only stands in for None
 
     def on(self, rows: Rows) -> Model:
+        data = self.data(rows)
         try:
-            return Model(self.source, self.data(rows))
+            return Model(self.source, data)
         except DataError as error:
+            if absent := [name for name in self.declarations if name not in data]:
+                mend = f"data(X, y) returns no {listed(absent)}. Add what is missing."
+            elif "unsupported" in str(error):
+                mend = "The interpreter lacks this. Write it out, or use PrefixEstimator."
+            else:
+                mend = (
+                    "Check that the data are for just the rows that data(X, y) is passed, and "
+                    "that min_train_size leaves enough of them."
+                )
             raise DataError(
-                f"The Stan program does not run on {len(rows)} rows: {error}. Check that the data "
-                "are for just the rows that data(X, y) is passed, and that min_train_size leaves "
-                "enough of them. If stanli lacks a function, use PrefixEstimator with CmdStanPy."
+                f"The Stan program does not run on {len(rows)} rows: {error}. {mend}"
             ) from None
 
     def data(self, rows: Rows) -> dict[str, Any]:
@@ -102,6 +111,11 @@ class Program:
         for name in {"X", "x"} & (set(free) - {target}) if table.shape[1] else ():
             is_vector = len(declared[name].sizes) == table.shape[1] == 1
             data[name] = as_numbers(table.iloc[:, 0] if is_vector else table, "X")
+        if clashing := [name for name in data if name in constants]:
+            raise ValueError(
+                f"data holds {listed(clashing)}, but each fit takes that from its own rows of X "
+                "and y. Leave it out of data, which is for constants."
+            )
         for name, values in list(data.items()):
             sizes = zip(declared[name].sizes, values.shape, strict=False)
             data |= {size: count for size, count in sizes if size in declared}
