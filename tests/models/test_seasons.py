@@ -108,7 +108,7 @@ def test_airline_passengers():
         ({"seasonality": {12: 7}}, column(30), "at most 6 harmonics"),
         ({"seasonality": "yearly"}, column(30), "needs dates"),
         ({"seasonality": "weekly"}, CLOCKS["month ends"][0][:30].to_frame(), "cannot be seen"),
-        ({"seasonality": 12, "time_col": None}, column(30), "phase from the clock"),
+        ({"seasonality": 12, "time_col": None}, column(30), "needs the time of each row"),
         ({"seasonality": 12}, column(30) ** 1.5, "not evenly spaced"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -53,6 +53,13 @@ def test_the_first_line_says_whether_to_trust_it(result):
     assert "Run again with k_threshold=0.7<" in lax._repr_html_()
 
 
+def test_a_comparison_names_the_scores_not_to_trust(result):
+    table = compare({"sound": result, "doubted": replace(result, _spoiled=True)})
+    for shown in (str(table), table._repr_html_().replace("&#x27;", "'")):
+        assert "Do not trust the scores of 'doubted' yet" in shown
+    assert "trust" not in str(compare({"sound": result}))
+
+
 @pytest.mark.parametrize(
     "labels",
     [Y.index.to_period("D"), Y.index.tz_localize("Asia/Tokyo"), [f"w{i}" for i in range(70)]],
