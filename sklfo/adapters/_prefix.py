@@ -15,9 +15,9 @@ from sklfo.adapters._seeds import seed_for_fit
 class PrefixEstimator(BaseEstimator):
     """Wrap a function that fits on the first rows and returns the log likelihood of all of them.
 
-    It is the natural form for Stan: give the program all rows and ``n_train``, fit on the first
-    ``n_train``, and compute ``log_lik`` for every row in ``generated quantities``. sklfo never
-    passes the data, so y must be the rows that the function has, in the same order.
+    It serves CmdStanPy and the like, where :class:`StanEstimator` will not do: give the program all
+    rows and ``n_train``, fit on the first ``n_train``, and compute ``log_lik`` for every row. sklfo
+    never passes the data, so y must be the rows that the function has, in the same order.
 
     Parameters
     ----------

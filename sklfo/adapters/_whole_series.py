@@ -157,6 +157,11 @@ class WholeSeriesEstimator(RegressorMixin, BaseEstimator):
         """The inverse of :meth:`unconstrain_draws`."""
         return points
 
+    def __sklearn_clone__(self) -> Self:
+        # TransformedTargetRegressor fits a clone, which must still know the series.
+        is_prepared = self._awaits_fit and not hasattr(self, "draws_")
+        return copy.copy(self) if is_prepared else super().__sklearn_clone__()
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "draws_")
 

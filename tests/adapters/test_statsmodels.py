@@ -8,11 +8,13 @@ from harness import FIRST, LINE, N, T, Y, assert_scores, assert_sound, by_quadra
 from numpy.testing import assert_allclose
 from oracles import assert_within_mcse, noise
 from scipy import stats
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import cross_val_score
 
 from sklfo import LeaveFutureOut, LFOSearchCV, LFOWarning, compare, cross_validate_lfo
 from sklfo.adapters import StatsmodelsEstimator
+from sklfo.adapters._statsmodels.innovations import Innovations
 from sklfo.datasets import load_lake_huron
 from sklfo.models import InverseGamma, LogNormal, Normal
 from sklfo.testing import check_estimator
@@ -196,6 +198,20 @@ def test_the_default_priors_ignore_units_and_origins(name):
     expected = fitted(name).log_likelihood(X[30:], SEASONAL[30:], points, start=10)
     found = other.log_likelihood(X_other[40:], y[40:], points)
     assert_allclose(found + np.log(1e-8), expected, atol=1e-5)
+
+
+def test_a_model_of_log_y_is_right_and_filters_once_for_each_fit(monkeypatch):
+    passes, of = [], Innovations.of
+    monkeypatch.setattr(Innovations, "of", lambda *given: passes.append(1) or of(*given))
+    model = TransformedTargetRegressor(adapted(SARIMAX(Y)), func=np.log, inverse_func=np.exp)
+    cv, rows = LeaveFutureOut(FIRST, gap=1), np.arange(N)
+    result = cross_validate_lfo(model, None, np.exp(Y), cv=cv, metrics="coverage")
+    exact = [
+        autoregression_by_quadrature(np.where(rows == origin, np.nan, Y))[origin + 1 - FIRST]
+        for origin in range(FIRST, N - 1)
+    ]
+    assert_scores(result, exact - Y[FIRST + 1 :])
+    assert len(passes) == result.n_fits
 
 
 def test_the_protocol():

@@ -25,8 +25,8 @@ _WALKERS = 80
 _MIN_DEPTH = 16
 _VALUES_PER_PASS = 2**24
 _OTHER_ROWS = (
-    "The statsmodels model was built on other values than these X and y. Only its form is used, "
-    "so a transform that you applied before building it, such as a log, is not."
+    "The statsmodels model was built on other values than these X and y, and it is scored on "
+    "these. If you built it on log y, wrap the estimator in a TransformedTargetRegressor."
 )
 
 
@@ -60,7 +60,7 @@ class StatsmodelsEstimator(WholeSeriesEstimator):
         Whether sampling converged, and the worst effective sample size and R-hat.
     """
 
-    accepts_missing = True
+    accepts_missing = hides_rows = True
     serially_dependent = True
 
     def __init__(
@@ -153,9 +153,9 @@ class StatsmodelsEstimator(WholeSeriesEstimator):
             self._space = Space(template, y, exog, self.priors or {})
         if self._space.n_prior_rows > training.stop:
             raise ValueError(
-                f"The model's units are taken from the first {N_FIRST} values of y, or from more "
-                f"if those are all equal, but the first fit has only {training.stop} rows. Raise "
-                "min_train_size."
+                f"The first fit has only {training.stop} rows, but the default priors are scaled "
+                f"by the first {N_FIRST} values of y, or by more if those are all equal. Raise "
+                f"min_train_size to {self._space.n_prior_rows}."
             )
         needed = self._filters(series[training.start :]).count_starting_rows()
         if needed > (size := training.stop - training.start):
