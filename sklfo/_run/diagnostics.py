@@ -14,10 +14,9 @@ from sklfo._sweep.plan import Plan
 
 _MAX_BIAS = 1.5  # times the spread over seeds
 UNSEEN_GAPS = (
-    "Time steps were left out (a gap or missing values), and the estimator's likelihood depends on "
-    "earlier rows. The scores are right only if it reads the skipped steps from the times in X. "
-    "If it does, set detects_gaps_ = True on it; or let it take NaN in y and set "
-    "accepts_missing = True."
+    "Time steps were left out, by a gap or by missing values, and the estimator may have taken "
+    "the rows on either side for neighbours. Let it take NaN in y, and set accepts_missing = True "
+    "on it. If it already reads the jump in time from X, set detects_gaps_ = True."
 )
 
 
@@ -32,7 +31,7 @@ def diagnose(found: Sweep, series: TimeSeries, plan: Plan) -> Iterator[Problem]:
     if warned:
         yield Problem(
             f"{len(warned)} of {len(found.fits)} fits warned, at origins "
-            f"{listed([fit.origin for fit in warned])}. The first: {warned[0].warnings[0]}"
+            f"{listed([fit.origin for fit in warned])}. The first said: {warned[0].warnings[0]}"
         )
     if any(fit.misses_gaps for fit in found.fits):
         yield Problem(UNSEEN_GAPS)
@@ -65,17 +64,17 @@ def diagnose(found: Sweep, series: TimeSeries, plan: Plan) -> Iterator[Problem]:
         )
     noisy = scores.origin[scores.out_of_reach]
     if len(noisy) and n_draws >= MIN_DRAWS:
-        yield Problem(
-            f"The scores at origins {listed(noisy.tolist())} rest on a few draws, because the "
-            "observed values are far in the forecast's tail. They are probably too low, by more "
-            "than mcse says, under exact refits too. Tempering "
-            + (
-                "could not bring the draws all the way there. "
-                if all(fit.movable for fit in found.fits)
-                else "would mend them, but it needs draws that can be moved (docs/own-model.md). "
+        mend = "Check the data there for an error or a change of level"
+        mend += "." if plan.method == "combined" else ", and try method='combined'."
+        if not all(fit.movable for fit in found.fits):
+            mend += (
+                " sklfo can score such values if the estimator has log_prior, unconstrain_draws, "
+                "constrain_draws and train_log_likelihood."
             )
-            + "Look there for an outlier or a level shift"
-            + ("." if plan.method == "combined" else ", and try method='combined'.")
+        yield Problem(
+            f"The values at origins {listed(noisy.tolist())} are so far from the forecasts that "
+            "their scores rest on a few draws. These scores are probably too low, by more than "
+            f"mcse says, and exact refits would not help. {mend}"
         )
     if found.misses_mode:
         yield Problem(
