@@ -7,11 +7,24 @@ from typing import Any
 import numpy as np
 
 from sklfo._runtime.progress import Progress
-from sklfo._sweep.fits.fitter import FitRecord
 from sklfo._sweep.metrics.forecasts import OriginMetrics
 from sklfo._sweep.metrics.parameters import Tracked
 from sklfo._sweep.plan import Plan
 from sklfo._sweep.weights.batch import Scores
+
+
+@dataclass
+class FitRecord:
+    """What is remembered of a fit once its draws are gone."""
+
+    origin: int
+    warnings: list[str] = field(default_factory=list)
+    model_form: str | None = None
+    cause: float = float("nan")  # the Pareto k that called for it
+    n_draws: int = 0
+    misses_gaps: bool = False
+    notes: tuple[str, ...] = ()
+    movable: bool = False
 
 
 @dataclass

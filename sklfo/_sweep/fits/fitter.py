@@ -1,6 +1,6 @@
 """Fitting a fresh clone at an origin."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import joblib
@@ -15,23 +15,10 @@ from sklfo._input.series import TimeSeries
 from sklfo._input.tables import copy_table, take_rows
 from sklfo._runtime.cache import cached
 from sklfo._runtime.capture import recorded_warnings
+from sklfo._sweep.outcome import FitRecord
 from sklfo._sweep.plan import Plan
 
 _TRANSFORMED_UNITS = "Tracked parameters are in the units of the transformed data."
-
-
-@dataclass
-class FitRecord:
-    """What is remembered of a fit once its draws are gone."""
-
-    origin: int
-    warnings: list[str] = field(default_factory=list)
-    model_form: str | None = None
-    cause: float = float("nan")  # the Pareto k that called for it
-    n_draws: int = 0
-    misses_gaps: bool = False
-    notes: tuple[str, ...] = ()
-    movable: bool = False
 
 
 Fit = tuple[Posterior, FitRecord]

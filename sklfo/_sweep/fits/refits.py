@@ -10,8 +10,8 @@ from sklfo._estimator.posterior import Posterior
 from sklfo._estimator.prior_drift import count_served
 from sklfo._estimator.wrappers import accepts_missing
 from sklfo._sweep.evidence.maker import SampleMaker
-from sklfo._sweep.fits.fitter import Fit, FitRecord, Fitter
-from sklfo._sweep.outcome import Sweep
+from sklfo._sweep.fits.fitter import Fit, Fitter
+from sklfo._sweep.outcome import FitRecord, Sweep
 from sklfo._sweep.plan import DEPENDENT_WINDOW
 from sklfo._sweep.weights.batch import Scores
 

@@ -24,7 +24,7 @@ class ByMoves(ByWeights):
         # An evidence ends the last step with a value, and starts its own.
         before = self._observed[np.searchsorted(self._observed, steps) - 1]
         signs = self._plan.counts(before) - self._plan.counts(steps)
-        for row in np.flatnonzero((signs != 0) & np.isfinite(scores.elpd)):
+        for row in np.flatnonzero((signs != 0) & np.isfinite(scores.elpd)).tolist():
             influence = signs[row] * (batch.weights(row) - self._maker.walking.baseline)
             self._influence += influence
             if steps[row] < self._lowest[0]:

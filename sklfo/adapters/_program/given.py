@@ -90,7 +90,7 @@ class Given(NamedTuple):
         if not (np.isfinite(points).all() and np.isfinite(log_density).all()):
             raise ValueError(f"Some draws in posterior are impossible in this model. {_MEND}")
         recorded = self._statistic("lp", "logp", "potential_energy").ravel()
-        known = np.flatnonzero(np.isfinite(recorded))[:200] if len(recorded) == len(points) else []
+        known = np.flatnonzero(np.isfinite(recorded) & (len(recorded) == len(points)))[:200]
         if len(known) > 1:
             prefixes = prior[known, None] + rows[known].cumsum(axis=1)
             # Libraries differ in the sign, and may have sampled in single precision.

@@ -104,8 +104,8 @@ class Sampler:
 
         return Chains(
             values,
-            np.count_nonzero(statistic("diverging")),
-            np.count_nonzero(statistic("maxdepth_reached", "reached_max_treedepth")),
+            int(np.count_nonzero(statistic("diverging"))),
+            int(np.count_nonzero(statistic("maxdepth_reached", "reached_max_treedepth"))),
             statistic("logp", "lp") if can_start_warm else None,
         )
 
