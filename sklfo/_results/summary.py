@@ -176,7 +176,8 @@ def _sweep(result: Printable) -> Iterator[tuple[str, str]]:
     if "moment_matched" in table:
         yield "moves", f"{table['moment_matched'].sum()} by moment matching"
     if "tempered" in table and table["tempered"].any():
-        yield "tempered", f"{table['tempered'].sum()}{at(table.index[table['tempered']])}"
+        surprising = table.index[table["tempered"]]
+        yield "tempered", f"{len(surprising)} with surprising values{at(surprising)}"
 
 
 def _origin_names(table: pd.DataFrame, gap: int) -> dict[int, str]:
