@@ -148,7 +148,7 @@ def _with_forecast(
     faults = []
     for name in names:
         places = whole.variables[name]
-        is_fixed = np.shape(before_last.variables.get(name)) == places.shape
+        is_fixed = np.shape(before_last.variables.get(name, ())) == places.shape
         n_ahead = max(places.size // rows.y[0].size - (0 if is_fixed else len(rows)), 0)
         found = replace(reading, forecast=name, n_ahead=n_ahead)
         if n_ahead and not named:
