@@ -178,7 +178,7 @@ class SupportsWarmStart(BayesianEstimator[Draws], Protocol[Draws]):
     def starting_from(self, start: Any, /, *, brief: bool) -> Self:
         """A copy whose ``fit`` may begin where a fit with this ``warm_start_`` left off.
 
-        If ``brief``, about 1,000 draws are enough.
+        If ``brief``, 1,000 draws are enough, or ten for each parameter if that is more.
         """
 
 

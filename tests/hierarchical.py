@@ -110,8 +110,9 @@ class Integral:
         return logsumexp(self._masses()) + np.log(self.spacing).sum()
 
     def draws(self, n_draws, rng):
-        """The ratios lie on the grid, which is fine enough for any smooth function of them."""
+        """The ratios lie on a grid. A bridge to a curved posterior needs a finer one than a sum."""
         parts = []
+        self.axes = [np.linspace(axis[0], axis[-1], max(len(axis), 36)) for axis in self.axes]
         counts = rng.multinomial(n_draws, softmax(self._masses()))
         for log_ratios, count in zip(self.nodes[counts > 0], counts[counts > 0], strict=True):
             density, mean, root = self.given(log_ratios)
@@ -190,7 +191,8 @@ class Hierarchical(BaseEstimator):
         return self
 
     def starting_from(self, start, *, brief):
-        return clone(self).set_params(n_draws=min(self.n_draws, 1000) if brief else self.n_draws)
+        few = max(1000, 10 * (len(self.columns) + 1 + self.columns.max()))
+        return clone(self).set_params(n_draws=min(self.n_draws, few) if brief else self.n_draws)
 
     def sample_posterior(self):
         integral = self.integral(self.X_train_, self.y_train_, self.columns)

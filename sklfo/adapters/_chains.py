@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from sklfo._numerics.autocorrelation import r_hat, slowest_time
+from sklfo._numerics.evidence import MIN_DRAWS_PER_PARAMETER
 from sklfo._numerics.moment_matching import Affine
 from sklfo._runtime.seeds import derive
 
@@ -79,7 +80,8 @@ def converged_chains(
     """Sample, from ``start`` if that goes well, and warn of any fault that remains."""
     if start is not None:
         warm = replace(sampling, start=start, max_warmup=_WARM_STEPS)
-        length = min(sampling.length, math.ceil(_BRIEF_DRAWS / sampling.n_chains))
+        n_draws = max(_BRIEF_DRAWS, MIN_DRAWS_PER_PARAMETER * len(start.mean))  # for an evidence
+        length = min(sampling.length, math.ceil(n_draws / sampling.n_chains))
         if start.brief and (chains := _if_sound(sample, replace(warm, length=length), seed)):
             return checked(chains)
         chains = _if_sound(sample, warm, seed)

@@ -39,9 +39,9 @@ def test_on_100_quadratic_series():
     for seed in range(100):
         X, y = quadratic(seed)
         exact = closed_form(X, y, 25)
-        for mode, options in MODES.items():
+        for mode in MODES if seed < 20 else ["forward"]:  # only it is noisy enough to need them all
             result = cross_validate_lfo(
-                WEAK, X, y, cv=LeaveFutureOut(25), random_state=seed, **options
+                WEAK, X, y, cv=LeaveFutureOut(25), random_state=seed, **MODES[mode]
             )
             errors[mode].append(result.elpd - exact)
             fits[mode].append(result.n_fits)

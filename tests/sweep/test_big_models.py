@@ -6,7 +6,7 @@ import pytest
 from grid_models import GridModel, quadrature
 from numpy.testing import assert_allclose
 
-from sklfo import LeaveFutureOut, cross_validate_lfo
+from sklfo import LeaveFutureOut, LFOWarning, cross_validate_lfo
 
 WEEKLY = models.weekly()
 
@@ -56,3 +56,27 @@ def test_backward_on_a_big_model_is_not_called_reliable():
     result = score(WEEKLY, method="backward", k_threshold=0.6)
     assert not result.reliable
     assert abs(result.elpd - models.true_total(WEEKLY)) < 3 * result.mcse
+
+
+def with_outliers(n_columns):
+    problem = models.regressors(n_columns=n_columns, n_rows=300)._replace(first=290)
+    problem.y[[292, 297]] += [12, -14]
+    return problem
+
+
+@pytest.mark.filterwarnings("ignore:.*saves little")
+@pytest.mark.parametrize("method", ["forward", "combined"])
+def test_outliers_in_a_model_too_big_to_move_its_draws(method):
+    result = score(problem := with_outliers(110), method=method)
+    assert result.reliable and len(set(result.fit_origins)) == result.n_fits
+    assert abs(result.elpd - models.true_total(problem)) < 4 * result.mcse < 1
+    assert_allclose(
+        result.pointwise["elpd"][[292, 297]], exact_scores(problem, [292, 297]), atol=0.2
+    )
+
+
+def test_an_outlier_that_no_fit_can_reach_is_warned_of():
+    problem = with_outliers(110)
+    cv = LeaveFutureOut(origins=[292], gap=2)
+    with pytest.warns(LFOWarning, match="rest on a few draws"):
+        cross_validate_lfo(models.estimator_for(problem), problem.X, problem.y, cv=cv)

@@ -1,5 +1,6 @@
 """Getting a sample of another posterior than a fit's own, in the cheapest way that is sound."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
@@ -16,15 +17,18 @@ from sklfo._sweep.plan import Plan
 
 _SHORT_HISTORY = 1000
 _GROWTH = 0.2
-# With fewer, a map learns its own draws by heart: their weights look even, and miss the posterior.
-_DRAWS_PER_MOMENT = 4
+# Draws for each mean and covariance. With fewer, moves learn the draws by heart: their weights look
+# even, and miss the posterior. The error adds up over many moves, so a single one needs fewer.
+_FOR_MANY_MOVES, _FOR_ONE_MOVE = 4, 1
 
 
 class SampleMaker:
     """Keeps the sample that the sweep walks with, and the last one that was made ahead of it."""
 
-    def __init__(self, fitted: Posterior, plan: Plan, seed: int) -> None:
-        self.fitted, self.plan, self.seed = fitted, plan, seed
+    def __init__(
+        self, fitted: Posterior, plan: Plan, seed: int, fit_at: Callable[[int], Posterior]
+    ) -> None:
+        self.fitted, self.plan, self.seed, self._fit_at = fitted, plan, seed, fit_at
         self.walking = self._unmoved = self._ahead = Sample.as_fitted(fitted)
         self.tempered: set[Target] = set()  # those that were reached in several parts
         self._failed: set[Target] = set()
@@ -54,7 +58,7 @@ class SampleMaker:
         history = origin - self.plan.window_start(origin)
         grown = abs(origin - self.walking.target.stop) >= _GROWTH * history
         affordable = history <= _SHORT_HISTORY or grown or self.fitted.capabilities.slow_fit
-        return affordable and self._has_draws_to_spare and self.density is not None
+        return affordable and self._draws_per_moment >= _FOR_MANY_MOVES and self.density is not None
 
     def move(self, origin: int, *, bridged: bool) -> Sample | None:
         """Take the walking sample to an origin. None if it had to stay where it was."""
@@ -73,7 +77,7 @@ class SampleMaker:
     def reach(self, target: Target, *, finely: bool = False, insist: bool = False) -> Sample | None:
         """A sound sample of the target, if one can be had.
 
-        ``finely`` asks for the best evidence, and ``insist`` for Metropolis steps if maps fail.
+        ``finely`` asks for the best evidence, and ``insist`` for dearer ways if maps fail.
         """
         start = self._nearest(target)
         near = start.towards(target)
@@ -84,6 +88,9 @@ class SampleMaker:
         if not (found and is_close):
             found = self._matched(start, target) or found
         if found is None and insist and self.density and not self._gave_up:
+            if self._draws_per_moment < _FOR_MANY_MOVES:
+                can_fit = target == self.known_at(target.stop) and self.plan.k_threshold < np.inf
+                return self.adopt(self._fit_at(target.stop), finely=True) if can_fit else None
             with suppress(*STUCK):
                 found = SequentialMonteCarlo(self.density, start, target).run()
             self._gave_up = found is None  # the result is spoiled anyway, and tries are dear
@@ -110,16 +117,16 @@ class SampleMaker:
         return self.density.has_distant_mass(self.look(self.known_at(origin)))
 
     @cached_property
-    def _has_draws_to_spare(self) -> bool:
+    def _draws_per_moment(self) -> float:
         n_draws, size = self.fitted.points().shape
-        return _DRAWS_PER_MOMENT * size * (size + 3) / 2 <= n_draws
+        return 2 * n_draws / max(size * (size + 3), 1)
 
     def _nearest(self, target: Target) -> Sample:
         samples = (self._unmoved, self._ahead, self.walking)
         return min(samples, key=lambda one: abs(one.target.end - target.end))
 
     def _matched(self, start: Sample, target: Target) -> Sample | None:
-        if target in self._failed or self.density is None:
+        if target in self._failed or self.density is None or self._draws_per_moment < _FOR_ONE_MOVE:
             return None
         tempering = MomentMatching(self.density, start, target)
         with suppress(*STUCK):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ class Refits:
     def __init__(self, fitter: Fitter, found: Sweep, first: Fit | None) -> None:
         """``first`` is the first fit, if the caller has made it already."""
         self._fitter, self._first, self.found, self.plan = fitter, first, found, fitter.plan
+        self._latest = first  # it may have been made early, for a shock's score
         self.cause = math.nan  # the Pareto k that calls for the next fit
 
     @property
@@ -33,15 +35,16 @@ class Refits:
     def fit(self, origin: int, near: Posterior | None = None, *, brief: bool = False) -> Posterior:
         """Start from the draws of ``near`` if the estimator can; if ``brief``, with fewer draws."""
         fitter, found = self._fitter, self.found
-        if self._first and self._first[0].origin == origin:
-            posterior, record = self._first
+        if made := [fit for fit in (self._first, self._latest) if fit and fit[0].origin == origin]:
+            posterior, record = made[0]
         else:
             fitter = replace(fitter, start=near.capabilities.warm_start_) if near else fitter
             posterior, record = fitter.fit(origin, max(origin, self.plan.reach), brief=brief)
         if self.plan.moment_match and not found.fits:
             self._first = posterior, record  # the sweep may have to start afresh
-        if not any(record is made for made in found.fits[:1]):
-            record.cause, found.warm_start = self.cause, posterior.capabilities.warm_start_
+        self._latest, record.cause = (posterior, record), self.cause
+        if not (made and any(record is known for known in found.fits)):
+            found.warm_start = posterior.capabilities.warm_start_
             found.fits.append(record)
             found.progress.advance(fits=1)
         if self.plan.method in ("backward", "combined") or _has_rows_to_score(posterior):
@@ -65,7 +68,9 @@ class Refits:
         return np.split(origins, [count])
 
     def maker_for(self, posterior: Posterior) -> SampleMaker:
-        return SampleMaker(posterior, self.plan, self._fitter.seed)
+        return SampleMaker(
+            posterior, self.plan, self._fitter.seed, partial(self.fit, near=posterior)
+        )
 
     def afresh(self, **changes: Any) -> "Refits":
         """Forget all but the fits, and go on with these changes to the plan."""
