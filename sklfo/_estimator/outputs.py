@@ -10,9 +10,17 @@ from sklfo._input.series import TimeSeries
 
 
 def rows_by_draws(
-    output: Any, method: str, series: TimeSeries, rows: slice, n_draws: int | None
+    output: Any,
+    method: str,
+    series: TimeSeries,
+    rows: slice,
+    n_draws: int | None,
+    sides: bool = False,
 ) -> np.ndarray:
-    """A log likelihood of the given rows as ``(n_rows, n_draws)``, zero where y is missing."""
+    """A log likelihood of the given rows as ``(n_rows, n_draws)``, zero where y is missing.
+
+    With ``sides``, such rows keep the density of their other data.
+    """
     values = np.asarray(output, dtype=np.float64)
     n_rows = rows.stop - rows.start
     shaped = values.ndim in (2, 3) and values.shape[1] == n_rows and values.size > 0
@@ -28,7 +36,7 @@ def rows_by_draws(
         with np.errstate(invalid="ignore"):
             values = values.sum(axis=2)
     if series.has_missing:
-        values = np.where(series.observed_rows[rows], values, 0)
+        values = np.where(series.observed_rows[rows] | (sides & ~np.isnan(values)), values, 0)
     values = values.T
     if not values.max() < np.inf:
         row, draw = np.argwhere(~(values < np.inf))[0]

@@ -283,7 +283,7 @@ class Posterior:
         return np.ascontiguousarray(self._checked(output, "train_log_likelihood", rows))
 
     def _checked(self, output: Any, method: str, rows: slice) -> np.ndarray:
-        values = rows_by_draws(output, method, self.series, rows, self.n_draws)
+        values = rows_by_draws(output, method, self.series, rows, self.n_draws, self.has_side_terms)
         self.n_draws = values.shape[1]
         return values
 

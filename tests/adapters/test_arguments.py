@@ -27,11 +27,11 @@ VALUES = [5.0, 6]
 )
 def test_the_first_choice(signature, X, name, expected):
     function = eval(f"lambda {signature}: locals()")
-    call = next(possible_calls(function, read_rows(X, pd.Series(VALUES, name=name)), None))
+    call = next(possible_calls(function, read_rows(X, pd.Series(VALUES, name=name)), None, {}))
     given = {key: np.asarray(value).tolist() for key, value in call().items()}
     assert given.pop(call.target) == VALUES and given == expected
 
 
 def test_too_many_parameters():
     with pytest.raises(TypeError, match="lambda X, y"):
-        next(possible_calls(lambda a, b, y: None, read_rows(TABLE, VALUES), None))
+        next(possible_calls(lambda a, b, y: None, read_rows(TABLE, VALUES), None, {}))

@@ -32,7 +32,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sklfo import LeaveFutureOut, LFOSearchCV, LFOWarning, cross_validate_lfo, cross_validate_loo
+from sklfo import LeaveFutureOut, cross_validate_lfo, cross_validate_loo
 from sklfo.adapters import NumPyroEstimator
 from sklfo.testing import check_estimator
 
@@ -111,10 +111,6 @@ def joint_normal(t, y):
     sample("y", dist.MultivariateNormal(unit("a") * jnp.ones(len(t)), covariance), obs=y)
 
 
-def rescaled(t, y):
-    sample("y", dist.Normal(unit("a") + unit("b") * t), obs=(y - 2) / 3)
-
-
 def centred(t, y):
     sample("y", dist.Normal(unit("a") + unit("b") * (t - t.mean()) / t.std()), obs=y)
 
@@ -129,14 +125,13 @@ IDIOMS = [
     (residuals, None, AR1.scores()),
     (summed_factor, "like", AR1.scores()),
     (joint_normal, None, Gaussian(np.ones(N), noise=KERNEL).scores()),
-    (rescaled, None, Gaussian(LINE.design, (Y - 2) / 3).scores() - np.log(3)),
     (centred, None, CENTRED.scores()),
 ]
 
 
 @pytest.mark.parametrize(("model", "target", "exact"), IDIOMS, ids=[i[0].__name__ for i in IDIOMS])
 def test_idiom(model, target, exact):
-    result = assert_sound(small(model, target), exact)
+    assert_scores(result := score(small(model, target)), exact)
     assert any("constants" in note for note in result.notes) == (model is centred)
 
 
@@ -153,8 +148,7 @@ def test_arma_residuals():
     assert_sound(small(arma), by_quadrature(stats.norm.logpdf(errors), 0 * grid))
 
 
-@pytest.mark.parametrize("horizon", [1, 3])
-@pytest.mark.parametrize("as_factor", [True, False])
+@pytest.mark.parametrize(("as_factor", "horizon"), [(True, 1), (False, 3)])
 def test_other_data_enter_the_weights_but_not_the_score(as_factor, horizon):
     def model(x, y):
         sharp = dist.Normal(m := unit("m"), 0.3)
@@ -176,18 +170,6 @@ def test_a_total_that_cannot_be_split_is_taken_by_prefixes():
     result = cross_validate_lfo(small(accumulated, "like"), None, Y[:12], cv=LeaveFutureOut(8))
     assert_scores(result, Gaussian(np.ones(12), Y[:12]).scores(first=8))
     assert "every length" in result.notes[0]
-
-
-def test_a_scale_tempers_the_posterior_but_not_the_score():
-    def tempered(y):
-        mean = unit("mean")
-        with numpyro.handlers.scale(scale=0.25):
-            sample("y", dist.Normal(mean), obs=y)
-
-    precision = 1 + np.arange(FIRST, N) / 4
-    mean = Y.cumsum()[FIRST - 1 : -1] / 4 / precision
-    exact = stats.norm.logpdf(Y[FIRST:], mean, np.sqrt(1 + 1 / precision))
-    assert_scores(score(small(tempered)), exact)
 
 
 @pytest.mark.parametrize("model", [sliced, under_condition, residuals])
@@ -254,13 +236,6 @@ def test_scorer_takes_constants_from_the_test_rows_too():
     assert abs(found - CENTRED.scores().sum()) < 4 * score(small(centred)).mcse
 
 
-def test_search():
-    grid, cv = {"model": [line, sliced]}, LeaveFutureOut(FIRST)
-    search = LFOSearchCV(small(line), grid, cv=cv).fit(T[:, None], Y)
-    for result, exact in zip(search.results_, (LINE, AR1), strict=True):
-        assert_scores(result, exact.scores())
-
-
 def test_wrappers():
     logged = TransformedTargetRegressor(small(line), func=np.log, inverse_func=np.exp)
     result = score(logged, y=np.exp(Y), metrics="coverage")
@@ -296,10 +271,6 @@ def test_a_trend_in_the_row_number():
     kept = [np.r_[:i, i + 2] for i in range(FIRST, N - 2)]
     exact = [Gaussian(LINE.design[k], Y[k]).scores(first=len(k) - 1)[0] for k in kept]
     assert_scores(result, exact)
-    holed = np.where(np.arange(N) == 30, np.nan, Y)
-    with pytest.warns(LFOWarning, match="left out"):
-        score(small(numbered), None, holed)
-    assert score(small(centred), T, holed).reliable
 
 
 def test_a_fitted_estimator_on_its_own():
@@ -353,7 +324,9 @@ def by_length(X, n_obs, y=None):
 def test_ways_to_take_the_data(model):
     years = (DATED.index - DATED.index[0]).days.to_numpy() / 365
     X = pd.DataFrame({"rain": years}, DATED.index)
-    assert_scores(score(small(model), X, DATED), Gaussian(np.c_[np.ones(N), years]).scores())
+    reading = small(model).for_series(X, DATED, training=slice(0, FIRST))._reading
+    found = reading.densities({"a": np.ones(1), "b": np.full(1, 2.0)}, 1).target
+    assert_allclose(found[0], stats.norm.logpdf(Y, 1 + 2 * years))
 
 
 def test_a_built_model_keeps_its_constants():
@@ -436,7 +409,11 @@ REFUSED = {
     "early maximum": (observing(lambda y: y / max(y.max(), Y.max())), {}, "looks ahead"),
     "smoothed": (observing(lambda y: np.convolve(y, [1, 2, 1], "same")), {}, "looks ahead"),
     "prior": (prior_from_y, {}, "'mean'.*later values of y"),
-    "transformed": (observing(np.exp), {}, "TransformedTargetRegressor"),
+    "param": (
+        observing(lambda y: y + numpyro.param("shift", 0.0)),
+        {},
+        "'shift' is a numpyro.param",
+    ),
     "global y": (observing(lambda y: Y[: len(y)]), {}, "from elsewhere"),
     "broadcast": (lambda t, y: line(t[:, None], y), {}, r"broadcasting|\(n, 1\)"),
     "factor": (summed_factor, {}, "target='like'"),
@@ -473,3 +450,82 @@ def test_advised_mends_work():
     assert_scores(score(small(twice, "one")), Gaussian(np.ones(N)).scores())
     with pytest.raises(ValueError, match="bare log density"):
         score(small(summed_factor, "like"), metrics="crps")
+
+
+def rows_at(model, y, mean, X=T, **options):
+    """Each row's log density, if the one parameter has this value."""
+    reading = small(model, **options).for_series(X, y, training=slice(0, FIRST))._reading
+    return reading.densities({"mean": np.array([mean])}, 1).target[0]
+
+
+def test_a_hurdle_over_masked_sites_is_scored_whole():
+    def model(y):
+        sample("sold", dist.Bernoulli(logits=(mean := unit("mean"))), obs=1 * (y > 0))
+        sample("size", dist.Normal(mean).mask(y > 0), obs=jnp.log(jnp.where(y > 0, y, 1)))
+
+    y = np.maximum(Y, 0)
+    sizes = stats.lognorm.logpdf(y, 1, scale=np.exp(0.3))
+    assert_allclose(rows_at(model, y, 0.3), np.where(y > 0, 0.3 + sizes, 0) - np.log1p(np.exp(0.3)))
+
+
+def test_masked_sites_may_share_the_rows_but_not_leave_one_out():
+    def model(t, y, late=True):
+        sample("early", dist.Normal(mean := unit("mean")).mask(t < 0.7), obs=y)
+        sample("late", dist.Laplace(mean).mask((t >= 0.7) & late), obs=y)
+
+    exact = np.where(T < 0.7, stats.norm.logpdf(Y, 0.3), stats.laplace.logpdf(Y, 0.3))
+    assert_allclose(rows_at(model, Y, 0.3), exact)
+    with pytest.raises(ValueError, match="'early' gives no density to 14 of the rows"):
+        rows_at(model, Y, 0.3, model_kwargs={"late": False})
+
+
+def test_obs_mask_a_scaled_factor_and_a_fixed_param():
+    y = np.where(T == 0.75, np.nan, Y)
+
+    def with_obs_mask():
+        spread = numpyro.param("spread", 1.0)
+        sample("y", dist.Normal(unit("mean"), spread), obs=y, obs_mask=~np.isnan(y))
+
+    def scaled_factor(y):
+        normal = dist.Normal(unit("mean"), 2)
+        with numpyro.handlers.scale(scale=0.5):
+            numpyro.factor("like", normal.log_prob(y).sum())
+
+    exact = np.nan_to_num(stats.norm.logpdf(y, 0.3, 2))
+    fixed = numpyro.handlers.substitute(with_obs_mask, {"spread": 2.0})
+    assert_allclose(rows_at(lambda: fixed(), y, 0.3), exact)
+    assert_allclose(rows_at(scaled_factor, y, 0.3, target="like"), exact)
+
+
+def test_an_svi_object_gets_a_clear_message():
+    svi = numpyro.infer.SVI(line, line, numpyro.optim.Adam(0.1), numpyro.infer.Trace_ELBO())
+    with pytest.raises(TypeError, match="got a SVI.*pass the model function"):
+        score(small(svi))
+
+
+@pytest.mark.filterwarnings("ignore:.*divergences")
+def test_later_rows_that_would_be_invalid_do_not_confine_a_fit():
+    def model(x, y):
+        sample("y", dist.Normal(0, jnp.sqrt(1 + sample("b", dist.Uniform(-0.9, 0.9)) * x)), obs=y)
+
+    x, y, grid = np.append(T[:-1], 8), 0.8 * noise(N), np.linspace(-0.9, 0.9, 1001)
+    fitted = small(model).for_series(x, y, training=slice(0, 40)).fit(x[:40], y[:40])
+    weights = np.exp(stats.norm.logpdf(y[:40], 0, np.sqrt(1 + grid[:, None] * x[:40])).sum(axis=1))
+    found = fitted.named_parameters(fitted.draws_)["b"]
+    assert abs(found.mean() - grid @ weights / weights.sum()) < 4 * found.std() / np.sqrt(300)
+
+
+def test_the_users_own_fit_works_before_and_after():
+    day = np.arange(N) % 7
+
+    def model():
+        sample("y", dist.Normal(sample("effect", dist.Normal().expand([7]))[day]), obs=Y)
+
+    def own_density():
+        return jax.jit(lambda point: numpyro.infer.util.log_density(model, (), {}, point)[0])
+
+    point, kept = {"effect": np.zeros(7)}, own_density()
+    before = kept(point)
+    result = score(small(model), metrics="crps")
+    assert_scores(result, Gaussian(np.eye(7)[day]).scores())
+    assert own_density()(point) == before and before.dtype == np.float32

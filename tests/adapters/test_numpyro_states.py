@@ -15,7 +15,7 @@ from oracles import noise
 from scipy import stats
 from sklearn.model_selection import cross_val_score
 
-from sklfo import LeaveFutureOut, LFOWarning, cross_validate_lfo, cross_validate_loo
+from sklfo import LeaveFutureOut, cross_validate_lfo, cross_validate_loo
 from sklfo.adapters import NumPyroEstimator
 
 numpyro = pytest.importorskip("numpyro")
@@ -194,9 +194,11 @@ def test_an_effect_for_each_year():
     assert_scores(score(small(yearly), year, y), gaussian_scores(y, covariance, FIRST))
 
 
-def test_missing_values_are_flagged():
-    with pytest.warns(LFOWarning, match="left out"):
-        score(small(known_walk), None, np.where(STEPS == 30, np.nan, Y))
+def test_states_move_on_through_missing_values():
+    y = np.where((STEPS % 12 > 5) & (STEPS % 12 < 10), np.nan, Y)
+    result = score(small(summed), None, y)
+    assert abs(result.elpd - level_scores(y, FIRST).sum()) < 4 * result.mcse
+    assert "particle filter" in result.notes[-1]
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,6 @@ def process(t, y):
 
 KERNEL = np.eye(N) + np.exp(-((T[:, None] - T) ** 2) / 0.02)
 IDIOMS = [
-    (with_coords, None, LINE.scores()),
     (by_observe, None, LINE.scores()),
     (labelled, None, LINE.scores()),
     (as_column, None, LINE.scores()),
@@ -115,7 +114,7 @@ IDIOMS = [
 
 @pytest.mark.parametrize(("model", "target", "exact"), IDIOMS, ids=[i[0].__name__ for i in IDIOMS])
 def test_idiom(model, target, exact):
-    assert_sound(small(model, target), exact)
+    assert_scores(score(small(model, target)), exact)
 
 
 def test_arma_by_scan():
@@ -200,7 +199,12 @@ def test_a_discrete_parameter():
     means = np.linspace(-3, 4, 2001)
     prior = np.log(0.7 * stats.norm.pdf(means, 0, 0.5) + 0.3 * stats.norm.pdf(means, 0.2, 0.5))
     exact = by_quadrature(stats.norm.logpdf(Y, means[:, None]), prior)
-    assert_scores(score(small(model)), exact)
+    options = {"nuts_sampler_kwargs": {"target_accept": 0.9}, "max_treedepth": 7}
+    estimator = small(model, sample_kwargs=options).for_series(T, Y, training=slice(0, FIRST))
+    assert_scores(score(estimator), exact)
+    ((step, _),) = estimator._reading.program._sampler._kept.values()
+    (nuts,) = (method for method in step.methods if method.name == "nuts")
+    assert (nuts.target_accept, nuts.max_treedepth) == (0.9, 7)
 
 
 def test_a_built_model_is_compiled_once_and_left_unchanged(monkeypatch, caplog, capfd):
@@ -334,7 +338,7 @@ def test_wrapped_checked_and_pickled():
 
 
 def only_a_density(y):
-    pm.CustomDist("y", pm.Normal("m"), logp=lambda v, m: -((v - m) ** 2), observed=y)
+    pm.CustomDist("y", pm.Normal("m"), logp=lambda v, m: pm.logp(pm.Normal.dist(m), v), observed=y)
 
 
 def inseparable(y):
@@ -361,12 +365,6 @@ def in_batches(y):
     pm.Normal("y", pm.Normal("m"), observed=pm.Minibatch(y, batch_size=5), total_size=len(y))
 
 
-def with_gaps(y):
-    with pytest.warns(pm.exceptions.ImputationWarning):
-        pm.Normal("x", mean := pm.Normal("m"), observed=np.where(T == 0.5, np.nan, T))
-    pm.Normal("y", mean, observed=y)
-
-
 def rolling_mean(y, shift=0):
     recent = pd.Series(y).rolling(3, min_periods=1).mean().shift(shift, fill_value=0)
     pm.Normal("y", pm.Normal("b") * recent.to_numpy(), observed=y)
@@ -381,7 +379,6 @@ REFUSED = {
     "no draws": (only_a_density, {"metrics": "crps"}, "random="),
     "inseparable": (lambda: built(inseparable, Y), {}, "'other' adds up data"),
     "minibatch": (in_batches, {}, "Minibatch"),
-    "imputed": (lambda: built(with_gaps, Y), {}, "'x' has missing values"),
     "too short": (lambda: built(line, T[:40], Y[:40]), {}, "Build the model on all rows"),
 }
 
@@ -394,9 +391,87 @@ def test_refused_before_sampling(case, monkeypatch):
         score(small(model if model.__code__.co_argcount else model()), **options)
 
 
+def reading_of(model, y=Y):
+    return small(model).for_series(T, y, training=slice(0, FIRST))._reading
+
+
 def test_the_advice_to_shift_a_rolling_mean_works():
     recent = np.append(0, np.convolve(Y, np.ones(3))[: N - 1] / np.arange(1, N).clip(max=3))
-    assert_scores(score(small(lambda y: rolling_mean(y, 1))), Gaussian(recent).scores())
+    found = reading_of(lambda y: rolling_mean(y, 1)).densities({"b": np.ones(1)}, 1).target
+    assert_allclose(found[0], stats.norm.logpdf(Y, recent))
+
+
+class Dot(pytensor.graph.Op):
+    """It shares its name with one of PyTensor's."""
+
+    itypes, otypes = [pt.dmatrix, pt.dmatrix], [pt.dmatrix]
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = 2 * inputs[0] @ inputs[1]
+
+
+MEANS = {
+    "overflow": (lambda b: pt.log1p(pt.exp(1000 * b)) / 1000, [0, 0.9]),
+    "ifelse": (lambda b: pytensor.ifelse(b > 0, b, b / 2), [-0.4, 0.9]),
+    "own op": (lambda b: Dot()(b * pt.eye(2), b * pt.eye(2))[0, 0], [1.28, 1.62]),
+}
+
+
+@pytest.mark.parametrize("case", MEANS)
+def test_means_are_what_pymc_would_compute(case):
+    function, means = MEANS[case]
+    reading = reading_of(built(lambda y: pm.Normal("y", function(pm.Normal("b")), observed=y), Y))
+    points = {"b": np.array([-0.8, 0.9])}
+    assert_allclose(reading.densities(points, 2).target, stats.norm.logpdf(Y, np.c_[means]))
+    assert np.abs(reading.paths(points, 30, 31, 0, lags=False)).max() < 7
+
+
+def test_the_zeros_of_a_hurdle_take_no_jacobian():
+    def model(y):
+        pm.HurdleGamma("y", 0.6, alpha=2, beta=pt.exp(pm.Normal("b")), observed=y / 1000)
+
+    y = 1000 * np.maximum(Y, 0)
+    exact = np.where(y > 0, np.log(0.6) + stats.gamma.logpdf(y, 2, scale=1000), np.log(0.4))
+    assert_allclose(reading_of(model, y).densities({"b": np.zeros(1)}, 1).target[0], exact, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*missing values")
+def test_imputed_values_that_something_needs_stay_parameters():
+    def model(y):
+        x = pm.Normal("x", observed=np.where(T == 0.25, np.nan, T))
+        pm.Laplace("y", pm.Normal("b") * x, 1, observed=y)
+
+    y = np.where(T == 0.5, np.nan, Y)
+    reading = reading_of(built(model, y), y)
+    assert reading.shapes == {"x_unobserved": (1,), "b": ()}
+    found = reading.densities({"x_unobserved": np.full((1, 1), 0.25), "b": np.ones(1)}, 1)
+    assert_allclose(found.target[0], np.nan_to_num(stats.laplace.logpdf(y, T)))
+    assert_allclose(found.side[0], np.where(T == 0.25, 0, stats.norm.logpdf(T)))
+
+
+def test_a_truncated_count_is_drawn_from_its_density():
+    def model(y):
+        pm.Truncated("y", pm.Poisson.dist(pt.exp(pm.Normal("b") * T)), lower=1, observed=y)
+
+    y = 1 + np.arange(N) % 3
+    reading = reading_of(built(model, y), y)
+    drawn = reading.paths({"b": np.full(4000, -2.0)}, 24, 25, 0, lags=False)
+    share = 1 / np.e / np.expm1(1 / np.e)
+    assert reading.draw_obstacle is None and drawn.min() == 1
+    assert abs((drawn == 1).mean() - share) < 4 * np.sqrt(share * (1 - share) / 4000)
+
+
+@pytest.mark.filterwarnings("ignore:.*missing values")
+def test_nuts_fits_a_built_panel_with_holes_in_its_own_order():
+    day, store = np.tile(np.arange(16), 3), np.arange(3).repeat(16)
+    y = np.where(np.arange(N) % 20 == 11, np.nan, Y)
+    model = built(lambda: pm.Normal("y", pm.Normal("level", shape=3)[store], observed=y))
+    result = cross_validate_lfo(small(model), store, y, groups=day, cv=LeaveFutureOut(8))
+    exact = 0
+    for own in y.reshape(3, 16):
+        kept, first = own[~np.isnan(own)], np.isfinite(own[:8]).sum()
+        exact += Gaussian(np.ones(len(kept)), kept).scores(first=first).sum()
+    assert abs(result.elpd - exact) < 4 * result.mcse
 
 
 def test_the_advice_on_lags_works():

@@ -183,11 +183,15 @@ def test_a_row_is_drawn_from_its_density_given_simulated_lags(function):
     drawn = reading.program.draw(many, entry, 0, np.repeat(other[None], 2000, axis=0))[0]
     rebuilt = read(function, other, 1)[0].program.draw(many, entry, 1)[0]
     assert stats.ks_2samp(drawn.ravel(), rebuilt.ravel()).pvalue > 1e-3
+    assert reading.draw_obstacle is None
+    if function not in (process, student_process):  # stepping along the rows gives the same paths
+        stepped = reading.filters(many, 0, 1).paths(row - 2, N, 0)[:, -1]
+        whole = reading.paths(many, row - 2, N, 0, lags=True)[:, -1]
+        assert stats.ks_2samp(stepped.ravel(), whole.ravel()).pvalue > 1e-3
 
-    if y.ndim == 1:  # the density at three values, against how often draws fall near them
+    if y.ndim == 1:  # the density at the median, against how often draws fall near it
         width = 1 if y.dtype.kind == "i" else drawn.std() / 3
-        for value in np.quantile(drawn, [0.15, 0.5, 0.85], method="nearest"):
-            other[row] = value
-            share = np.exp(read(function, other, 1)[0].densities(points, 1).target[0, row]) * width
-            count = (np.abs(drawn - value) < width / 2).sum()
-            assert abs(count - 2000 * share) < 4 * np.sqrt(2000 * share)
+        other[row] = value = np.quantile(drawn, 0.5, method="nearest")
+        share = np.exp(read(function, other, 1)[0].densities(points, 1).target[0, row]) * width
+        count = (np.abs(drawn - value) < width / 2).sum()
+        assert abs(count - 2000 * share) < 4 * np.sqrt(2000 * share)

@@ -52,7 +52,7 @@ def test_a_state_space_model_of_pymc_extras():
     assert_allclose(reading.densities(points, 2000).target[0], exact, 1e-5)
 
     assert reading.program.lag_obstacle() is None
-    paths = reading.paths(points, FIRST, FIRST + 3, 0, lags=True)
+    paths = reading.filters(points, 0, 1).paths(FIRST, FIRST + 3, 0)
     spread = np.sqrt(np.cumsum(0.57 ** (2 * np.arange(3))))
     errors = (paths - Y[FIRST - 1] * 0.57 ** np.arange(1, 4)) / spread
     assert min(stats.kstest(lead, "norm").pvalue for lead in errors.T) > 1e-3

@@ -1,27 +1,31 @@
 """A NumPyro model on one set of rows."""
 
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_feasible
+from numpyro.infer.util import compute_log_probs
 
 from sklfo.adapters._numpyro import sites
 from sklfo.adapters._numpyro.conditionals import by_entry
 from sklfo.adapters._numpyro.graph import Graph
-from sklfo.adapters._numpyro.precision import in_double_precision
+from sklfo.adapters._numpyro.precision import detached, in_double_precision
 from sklfo.adapters._numpyro.program import NumPyroProgram
 from sklfo.adapters._program.arguments import Call
 from sklfo.adapters._program.backend import (
+    TEMPERING,
     Arrays,
     Build,
     Evaluation,
     Layout,
     Refusal,
     Term,
-    constant_like,
 )
 
 
@@ -34,10 +38,11 @@ class NumPyroBuild:
     @in_double_precision
     def __init__(self, call: Call | None, built: sites.Model) -> None:
         """Without a call, the model is ``built``."""
-        self._model, self._y = call or built, None if call is None else call.rows.y
-        self._names, self._discrete = list[str](), set[str]()
+        self._model: Callable[..., Any] = call or built
+        self._y = None if call is None else call.rows.y
+        self._kinds: dict[str, dict[str, bool]] = {}  # of each term, in the model's order
         try:
-            outline = jax.eval_shape(self._outline)
+            outline, observed = jax.eval_shape(detached(self._outline))
         except TypeError as error:
             if "float32" not in str(error) or "float64" not in str(error):
                 raise
@@ -47,7 +52,11 @@ class NumPyroBuild:
                 "numpyro.enable_x64() before you make them."
             ) from error
         self.shapes = {name: tuple(outline[name].shape) for name in self._order}
-        self._graph = Graph(self._densities, self.typical_point())
+        self._others = {
+            name: np.zeros(one.shape, one.dtype if self._kinds[name]["discrete"] else float)
+            for name, one in observed.items()
+        }
+        self._graph = Graph(detached(self._densities), self.typical_point(), self._others)
         self._compiled = jax.jit(self._graph)
 
     def typical_point(self) -> Arrays:
@@ -55,20 +64,47 @@ class NumPyroBuild:
 
     @in_double_precision
     def evaluate(self, point: Arrays) -> Evaluation:
-        found = jax.tree.map(np.asarray, self._compiled(point))
-        densities = found["terms"] | found["summed"]
-        hiding = self._graph.unsplit_with_data
-        terms = {
-            name: Term(
-                densities[name], found["observed"].get(name), name in self._discrete, name in hiding
-            )
-            for name in self._names
-        }
+        found = jax.tree.map(np.asarray, self._compiled(point, self._others))
+        terms, hiding = {}, self._graph.unsplit_with_data
+        for name, kind in self._kinds.items():
+            observed = found["observed"].get(name)
+            terms[name] = Term(found["terms"][name], observed, hides_rows=name in hiding, **kind)
+            if (tempering := found["terms"].get(name + TEMPERING)) is not None:
+                terms[name + TEMPERING] = Term(tempering)
         return Evaluation(terms, found["priors"])
 
     @in_double_precision
-    def density_of_constant(self, name: str, point: Arrays) -> np.ndarray:
-        return np.asarray(self._compiled(point)["of constant"][name])
+    def own_densities(self, point: Arrays) -> dict[str, float]:
+        found = self._own_function(self._compiled(point, self._others)["constrained"])
+        gaps = {name for name, term in self.evaluate(point).terms.items() if _has_gaps(term)}
+        return {n: float(found[n]) for n in (*self.shapes, *self._kinds) if n not in gaps}
+
+    @cached_property
+    def _own_function(self) -> Any:
+        def densities(values: Arrays) -> Any:
+            return compute_log_probs(handlers.seed(self._model, 0), (), {}, values)[0]
+
+        return jax.jit(detached(densities))
+
+    @in_double_precision
+    def density_at(self, name: str, point: Arrays, values: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            typed = values.astype(self._others[name].dtype)
+        found = (self._compiled(point, self._others | {name: np.array(x)}) for x in typed)
+        return np.array([one["at others"][name] for one in found])
+
+    def totals_given_y(self, names: Sequence[str]) -> Callable[[Arrays, np.ndarray], np.ndarray]:
+        assert self._y is not None
+
+        def total(point: Arrays, y: Any) -> Any:
+            found = sites.sites_at(partial(self._model, y), point)
+            return sum(sites.log_density(found[name]).sum() for name in names)
+
+        compiled = in_double_precision(jax.jit(detached(total)))
+        return lambda point, ys: np.array([compiled(point, y) for y in ys])
+
+    def constants(self) -> list[np.ndarray]:
+        return self._graph.constants
 
     def compile(self, layout: Layout) -> NumPyroProgram:
         return NumPyroProgram(self._model, self._y, self._graph, self.shapes, layout)
@@ -76,14 +112,22 @@ class NumPyroBuild:
     def same_as(self, other: Build) -> bool:
         return False  # a function may read anything, and is run again for each forecast
 
-    def _outline(self) -> dict[str, Any]:
-        point = sites.started(self._model, init_to_feasible, 0)
+    def _outline(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        point, terms = sites.started(self._model, init_to_feasible, 0)
         self._order = list(point)  # JAX sorts the keys of what it returns
-        return point
+        for name, site in terms.items():
+            own = by_entry(site["fn"], site["value"])
+            self._kinds[name] = {
+                "discrete": getattr(own.support, "is_discrete", False),
+                "handwritten": not type(own).__module__.startswith("numpyro."),
+            }
+        return point, {
+            n: jnp.asarray(s["value"]) for n, s in terms.items() if not sites.is_factor(s)
+        }
 
-    def _densities(self, point: dict[str, Any]) -> dict[str, Any]:
-        kinds = ("terms", "summed", "observed", "priors", "jacobians", "constrained", "of constant")
-        found: dict[str, dict[str, Any]] = {kind: {} for kind in kinds}
+    def _densities(self, point: dict[str, Any], others: dict[str, Any]) -> dict[str, Any]:
+        kinds = ("terms", "summed", "scales", "observed", "priors", "jacobians", "constrained")
+        found: dict[str, dict[str, Any]] = {kind: {} for kind in (*kinds, "at others")}
         for name, site in sites.sites_at(self._model, point).items():
             density, scale, value = sites.log_density(site), site["scale"], site["value"]
             if name in point:
@@ -94,17 +138,15 @@ class NumPyroBuild:
                 found["jacobians"][name] = jacobian
                 found["constrained"][name] = value
                 continue
-            self._names.append(name)
+            if scale is not None:
+                found["scales"][name] = scale
             if sites.is_factor(site):
-                found["summed"][name] = sites.scaled(density, scale)
+                found["summed"][name] = density
                 continue
             found["terms"][name], found["observed"][name] = density, jnp.asarray(value)
-            if getattr(site["fn"].support, "is_discrete", False):
-                self._discrete.add(name)
-            constant = constant_like(jnp.shape(value), name in self._discrete)
-            found["of constant"][name] = sites.log_density(site | {"value": jnp.asarray(constant)})
-            if scale is not None:  # it tempers the posterior, but the score stays a density
-                self._names.append(tempering := f"{name} (its scale)")
-                finite = jnp.where(jnp.isfinite(density), density, 0)
-                found["terms"][tempering] = sites.scaled(finite, scale - 1)
+            found["at others"][name] = sites.log_density(site | {"value": others[name]})
         return found
+
+
+def _has_gaps(term: Term) -> bool:
+    return term.observed is not None and bool(np.isnan(term.observed).any())

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
 
@@ -26,12 +27,22 @@ def batch_shape(distribution: Any, value: Any) -> tuple[int, ...]:
 
 
 def entry_log_density(distribution: Any, value: Any) -> Any:
+    """Zero where the data are NaN. Entries that need such a value are NaN."""
+    gaps = _gaps(value)
     if isinstance(distribution, _WRAPPERS):
         shape = jnp.broadcast_shapes(jnp.shape(value), distribution.shape())
-        return entry_log_density(distribution.base_dist, jnp.broadcast_to(value, shape))
-    if isinstance(distribution, dist.MaskedDistribution):
+        spread = (jnp if gaps is None else np).broadcast_to(value, shape)
+        return entry_log_density(distribution.base_dist, spread)
+    if not isinstance(distribution, dist.MaskedDistribution):
+        distribution = by_entry(distribution, value)
+    if gaps is None or distribution.event_dim:
         return distribution.log_prob(value)
-    return by_entry(distribution, value).log_prob(value)
+    return jnp.where(gaps, 0, distribution.log_prob(np.where(gaps, np.nanmin(value), value)))
+
+
+def _gaps(value: Any) -> np.ndarray | None:
+    has_gaps = isinstance(value, np.ndarray) and value.dtype.kind == "f" and np.isnan(value).any()
+    return np.isnan(value) if has_gaps else None
 
 
 def is_masked(distribution: Any) -> bool:
@@ -44,7 +55,7 @@ def by_entry(distribution: Any, value: Any) -> Any:
     """The distribution of each entry of ``value`` given the earlier ones, as far as is known."""
     while isinstance(distribution, (*_WRAPPERS, dist.MaskedDistribution)):
         distribution = distribution.base_dist
-    value = jnp.asarray(value)
+    gaps, value = _gaps(value), jnp.asarray(value)
     if isinstance(distribution, dist.GaussianRandomWalk):
         return dist.Normal(_lagged(value, -1), jnp.expand_dims(distribution.scale, -1))
     if type(distribution).__name__ == "GaussianStateSpace":
@@ -55,8 +66,11 @@ def by_entry(distribution: Any, value: Any) -> Any:
         distribution, dist.MultivariateNormal | dist.LowRankMultivariateNormal
     )
     if joint_normal and value.ndim == 1 and not distribution.batch_shape:
-        root = distribution.scale_tril
-        shocks = solve_triangular(root, value - distribution.loc, lower=True)
+        root, errors = distribution.scale_tril, value - distribution.loc
+        if gaps is not None:  # they are cut loose from the other entries
+            loose = jnp.where(gaps[:, None] | gaps, np.eye(len(gaps)), root @ root.T)
+            root, errors = jnp.linalg.cholesky(loose), jnp.where(gaps, 0, errors)
+        shocks = solve_triangular(root, errors, lower=True)
         return dist.Normal(distribution.loc + jnp.tril(root, -1) @ shocks, jnp.diagonal(root))
     return distribution
 

@@ -1,6 +1,7 @@
 """The estimator for NumPyro models."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -23,6 +24,8 @@ class NumPyroEstimator(ProgramEstimator):
         it holds all rows, and you vouch for the constants that it takes from them.
     target : str or list of str, optional
         The observed site or ``factor`` to score. By default it is the site that observes y.
+    model_kwargs : dict, optional
+        Further arguments of the function. A search varies one as ``{"model__name": [...]}``.
     independent_rows : bool, default=False
         Declares that a built model holds no lags of y, which allows forecasts past lead 1.
     n_draws : int, default=4000
@@ -42,6 +45,7 @@ class NumPyroEstimator(ProgramEstimator):
         model: Callable[..., Any],
         target: str | Sequence[str] | None = None,
         *,
+        model_kwargs: dict[str, Any] | None = None,
         independent_rows: bool = False,
         n_draws: int = 4000,
         n_chains: int = 4,
@@ -52,6 +56,7 @@ class NumPyroEstimator(ProgramEstimator):
     ) -> None:
         self.model = model
         self.target = target
+        self.model_kwargs = model_kwargs
         self.independent_rows = independent_rows
         self.n_draws = n_draws
         self.n_chains = n_chains
@@ -61,10 +66,10 @@ class NumPyroEstimator(ProgramEstimator):
         self.random_state = random_state
 
     def _build(self, call: Call | None) -> Build:
-        return _backend().NumPyroBuild(call, self.model)
+        return _backend().NumPyroBuild(call, partial(self.model, **self.model_kwargs or {}))
 
     def _is_built(self) -> bool:
-        return callable(self.model) and takes_no_data(self.model)
+        return callable(self.model) and takes_no_data(self.model, self.model_kwargs or {})
 
     def _sampler_options(self) -> dict[str, Any]:
         return dict(self.nuts_kwargs or {})

@@ -6,7 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
+
+from sklfo.adapters._numpyro.sites import scaled
+from sklfo.adapters._program.backend import TEMPERING
 
 # Gives an array with the same total as some scalar, from the values of the graph's variables.
 Undone = Callable[[Callable[[Any], Any]], Any]
@@ -17,7 +21,7 @@ _NO_OPS = {"convert_element_type", "reshape", "squeeze", "broadcast_in_dim", "co
 
 
 class Graph:
-    """A function, traced once. Its ``"summed"`` outputs come back unsummed, if possible."""
+    """A function, traced once. Its ``"summed"`` outputs join its ``"terms"``, unsummed."""
 
     def __init__(self, function: Callable[..., dict[str, Any]], *example: Any) -> None:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
@@ -30,7 +34,7 @@ class Graph:
         debug_info = traced.jaxpr.debug_info._replace(result_paths=("",) * len(self._kept))
         jaxpr = traced.jaxpr.replace(outvars=self._kept, debug_info=debug_info)
         self._evaluate = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, traced.consts))
-        self._traced = traced
+        self._traced, self._example = traced, example
         sizes = (out.aval.size for step in traced.jaxpr.eqns for out in step.outvars)
         self._batch_size = max(1, _VALUES_PER_BATCH // max(sizes, default=1))
         self._calls_lapack = bool(_LAPACK.search(str(traced)))
@@ -62,13 +66,22 @@ class Graph:
                     return True
         return False
 
+    @property
+    def constants(self) -> list[np.ndarray]:
+        return [np.asarray(one) for one in self._traced.consts if one.ndim]
+
     def __call__(self, *arguments: Any) -> dict[str, Any]:
-        values = self._evaluate(*jax.tree.leaves(arguments))
+        """Arguments that are left out are those of the example."""
+        values = self._evaluate(*jax.tree.leaves((*arguments, *self._example[len(arguments) :])))
         found = jax.tree.unflatten(self._structure, values[: len(self._outputs)])
         by_variable = dict(zip(map(id, self._kept), values, strict=True))
+        terms = found["terms"] = found["terms"] | found.pop("summed")
         for name, undone in self._undone.items():
             if undone is not None:
-                found["summed"][name] = undone(lambda variable: by_variable[id(variable)])
+                terms[name] = undone(lambda variable: by_variable[id(variable)])
+        for name, scale in found.pop("scales").items():
+            finite = jnp.where(jnp.isfinite(terms[name]), terms[name], 0)
+            terms[name + TEMPERING] = scaled(finite, scale - 1)
         return found
 
     def _undo(self, variable: Any) -> Undone | None:

@@ -12,6 +12,7 @@ from numpyro.infer.hmc_util import build_adaptation_schedule
 
 from sklfo.adapters._chains import MAX_DENSE, WARM_ACCEPTANCE, Chains, Sampling
 from sklfo.adapters._numpyro import sites
+from sklfo.adapters._numpyro.precision import detached
 from sklfo.adapters._program.backend import Arrays, Shapes
 
 Potential = Callable[[dict[str, Any], Any], Any]  # of a point, and of the first and stop rows
@@ -29,7 +30,9 @@ class Sampler:
         self._acceptance = self._options.pop("target_accept_prob", 0.8)
         strategy = self._options.pop("init_strategy", None)
         self._propose = strategy and jax.jit(
-            lambda keys: jax.lax.map(lambda key: sites.started(model, strategy, key), keys)
+            lambda keys: jax.lax.map(
+                detached(lambda key: sites.started(model, strategy, key)[0]), keys
+            )
         )
         self._energies = jax.jit(
             lambda starts, rows: jax.lax.map(lambda one: potential(one, rows), starts)

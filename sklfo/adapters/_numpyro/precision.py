@@ -1,14 +1,19 @@
 """Double precision, as a context, so that the user's own JAX setting is left alone."""
 
+import copy
 import functools
+import gc
 import importlib
+import re
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_MIXED = re.compile(r"(?s)(int|float)32.*\1(64)|(int|float)64.*\3(32)")
 
 
 def in_double_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -18,5 +23,30 @@ def in_double_precision(function: Callable[P, T]) -> Callable[P, T]:
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
         with owner.enable_x64(True):
             return function(*args, **kwargs)
+
+    return run
+
+
+def detached(function: Callable[..., T]) -> Callable[..., T]:
+    """The same function, whose trace holds copies of the user's arrays.
+
+    While any trace holds an array, JAX gives it that trace's precision in all others too.
+    """
+
+    def run(*arguments: Any) -> T:
+        trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
+        try:
+            traced = trace(*arguments)
+        except TypeError as error:
+            if not _MIXED.search(str(error)):
+                raise
+            traced = None
+        if traced is None:
+            jax.clear_caches()  # which hold the arrays of the user's own fit
+            gc.collect()
+        graph, shapes = traced or trace(*arguments)
+        copies = [copy.copy(one) if isinstance(one, np.ndarray) else one for one in graph.consts]
+        found = jax.core.eval_jaxpr(graph.jaxpr, copies, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
     return run

@@ -1,6 +1,8 @@
 """A NumPyro model whose sampler, densities and forecasts each compile once."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,10 +15,12 @@ from sklfo.adapters._numpyro import sites
 from sklfo.adapters._numpyro.conditionals import as_family, batch_shape, by_entry
 from sklfo.adapters._numpyro.graph import Graph
 from sklfo.adapters._numpyro.nuts import Sampler
-from sklfo.adapters._numpyro.precision import in_double_precision
+from sklfo.adapters._numpyro.precision import detached, in_double_precision
 from sklfo.adapters._numpyro.states import unroll_model
 from sklfo.adapters._program.backend import Arrays, Entry, Layout, Shapes
 from sklfo.adapters._states.tape import Cells, Tape, Unrolled
+
+_N_TRIED = 1000
 
 
 class NumPyroProgram:
@@ -31,7 +35,7 @@ class NumPyroProgram:
         """Unless ``y`` is None, ``model`` takes another y in its place."""
         self._model, self._y = model, y
         self._graph, self._shapes, self._layout = graph, shapes, layout
-        self._sampler: Sampler | None = None
+        self._samplers: list[Sampler] = []
         self._state_rows: Arrays = {}
         self._drawers: dict[tuple[str, int | None], Callable[..., Any]] = {}
         self._split_over_draws = jax.jit(partial(self._graph.over_draws, self._split))
@@ -41,9 +45,37 @@ class NumPyroProgram:
 
     @in_double_precision
     def sample(self, rows: range, sampling: Sampling, seed: int) -> Chains:
-        if self._sampler is None or not self._sampler.suits(sampling):
-            self._sampler = Sampler(self._potential, self._model, self._shapes, sampling)
-        return self._sampler(rows, sampling, seed)
+        chains = self._sampled(rows, sampling, seed)
+        if chains.n_divergent and self._strays_outside(rows, chains):
+            # Going backwards, an invalid row puts NaN into the gradient even if it is switched off.
+            options = sampling.options | {"forward_mode_differentiation": True}
+            with suppress(TypeError):  # an op may only have a backward rule
+                chains = self._sampled(rows, replace(sampling, options=options), seed)
+        return chains
+
+    def _sampled(self, rows: range, sampling: Sampling, seed: int) -> Chains:
+        sampler = next((one for one in self._samplers if one.suits(sampling)), None)
+        if sampler is None:
+            sampler = Sampler(self._potential, self._model, self._shapes, sampling)
+            self._samplers = [sampler, *self._samplers[:1]]
+        return sampler(rows, sampling, seed)
+
+    def _strays_outside(self, rows: range, chains: Chains) -> bool:
+        """Whether entries that are switched off turn invalid at the draws, or a little beyond."""
+        points = {}
+        for name, values in chains.values.items():
+            draws = values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+            points[name] = np.resize(2 * draws - draws.mean(axis=0), (_N_TRIED, *draws.shape[1:]))
+        entries, rest = self.log_densities(points)
+        sound, strays = np.isfinite(rest), np.zeros(_N_TRIED, dtype=bool)
+        for name, own in self._layout.rows.items():
+            on = (
+                (rows.start <= own) & (own < rows.stop) & ~self._layout.missing.get(name, np.False_)
+            )
+            invalid = ~np.isfinite(entries[name])
+            sound &= ~(invalid & on).reshape(_N_TRIED, -1).any(axis=1)
+            strays |= (invalid & ~on).reshape(_N_TRIED, -1).any(axis=1)
+        return bool((sound & strays).any())
 
     @in_double_precision
     def log_densities(self, points: Arrays) -> tuple[Arrays, np.ndarray]:
@@ -58,7 +90,7 @@ class NumPyroProgram:
         if (key := (entry.name, entry.axis)) not in self._drawers:
             self._drawers[key] = jax.jit(
                 lambda draws, at: self._graph.over_draws(
-                    lambda one: self._draw(*key, at, *one), draws
+                    lambda one: detached(partial(self._draw, *key))(at, *one), draws
                 )
             )
         n_draws = len(next(iter(points.values())))
@@ -76,7 +108,7 @@ class NumPyroProgram:
         for strand in self._layout.target:
             draw = partial(self._draw, strand.names[-1], strand.axis, 0)
             try:
-                jax.eval_shape(draw, self._zeros, np.zeros(2, np.uint32), None)
+                jax.eval_shape(detached(draw), self._zeros, np.zeros(2, np.uint32), None)
             except NotImplementedError:
                 return (
                     f"The distribution of {strand.names[-1]!r} has no sample method, so no "
@@ -99,7 +131,9 @@ class NumPyroProgram:
             return {name: sites.transform_of(found[name]).inv(draw[name]) for name in draw}
 
         draws = {name: np.asarray(one, dtype=float) for name, one in values.items()}
-        return jax.tree.map(np.asarray, jax.jit(partial(self._graph.over_draws, point_of))(draws))
+        return jax.tree.map(
+            np.asarray, jax.jit(partial(self._graph.over_draws, detached(point_of)))(draws)
+        )
 
     @in_double_precision
     def unroll(self, tape: Tape, y: Cells | None) -> Unrolled:
@@ -108,11 +142,12 @@ class NumPyroProgram:
         return unroll_model(tape, self._run, outline, self._layout, values, y)
 
     def keep_out(self, first_rows: Arrays) -> None:
-        self._state_rows, self._sampler = first_rows, None
+        if first_rows:
+            self._state_rows, self._samplers = first_rows, []
 
     def _split(self, point: Arrays, in_fit: Arrays | None = None) -> tuple[Arrays, Any]:
         found = self._graph(point)
-        terms, priors = found["terms"] | found["summed"], found["priors"]
+        terms, priors = found["terms"], found["priors"]
         entries = {name: terms.pop(name) for name in self._layout.rows}
         for name, kept in (in_fit or {}).items():
             priors[name] = jnp.where(kept, priors[name] + found["jacobians"].pop(name), 0)
@@ -129,6 +164,7 @@ class NumPyroProgram:
             point[name] = jnp.where(kept, point[name], 0)
         entries, total = self._split(point, in_fit)
         for name, rows in self._layout.rows.items():
+            rows = np.where(self._layout.missing.get(name, False), -1, rows)
             total += jnp.where((bounds[0] <= rows) & (rows < bounds[1]), entries[name], 0).sum()
         return idle - total
 
@@ -143,7 +179,7 @@ class NumPyroProgram:
         def taken(values: Any) -> Any:
             return jnp.take(values, position, axis)
 
-        distribution = by_entry(site["fn"], value)
+        distribution = by_entry(site["fn"], site["value"])
         family = as_family(distribution, value)
         if family is None:
             drawn = taken(distribution.expand(batch_shape(distribution, value)).sample(key))
@@ -170,7 +206,7 @@ class NumPyroProgram:
             trace = sites.sites_at(self._model, point)
             found.extend(trace[name]["fn"].support.is_discrete for name in self._target_sites)
 
-        jax.eval_shape(look, self._zeros)
+        jax.eval_shape(detached(look), self._zeros)
         return all(found)
 
     @cached_property
@@ -182,7 +218,7 @@ class NumPyroProgram:
         if self._y is None:
             return "Its data are bound."
         try:
-            jax.eval_shape(run, self._zeros, self._traceable(self._y))
+            jax.eval_shape(detached(run), self._zeros, self._traceable(self._y))
         except Exception as error:
             return (
                 f"The function raised {type(error).__name__} when JAX traced y. Take lags of y "

@@ -9,7 +9,7 @@ import numpy as np
 
 from sklfo.adapters._numpyro import sites
 from sklfo.adapters._numpyro.conditionals import as_family, batch_shape, by_entry, is_masked
-from sklfo.adapters._numpyro.precision import in_double_precision
+from sklfo.adapters._numpyro.precision import detached, in_double_precision
 from sklfo.adapters._numpyro.unroll import replay
 from sklfo.adapters._program.backend import Layout
 from sklfo.adapters._states.tape import CannotStep, Cells, Conditional, Tape, Unrolled
@@ -40,10 +40,11 @@ def unroll_model(
                 raise CannotStep(f"the {kind} of {name!r} cannot be drawn one entry at a time")
             families[name] = _sampler(family.make), batch_shape(distribution, site["value"])
             parameters[name] = family.parameters
-        densities = {n: sites.log_density(s) for n, s in trace.items() if n not in layout.growing}
+        weighed = trace.keys() - layout.growing if layout.growing else ()
+        densities = {name: sites.log_density(trace[name]) for name in weighed}
         return {"densities": densities, "parameters": parameters}
 
-    graph, shapes = jax.make_jaxpr(run, return_shape=True)(outline, y)
+    graph, shapes = jax.make_jaxpr(detached(run), return_shape=True)(outline, y)
     cells = {name: tape.variable(name, value.shape) for name, value in outline.items()}
     outputs = replay(tape, graph, jax.tree.leaves((cells, y_cells)))
     found = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
@@ -53,7 +54,7 @@ def unroll_model(
             n: Conditional(families[n][0], found["parameters"][n], families[n][1]) for n in names
         }
 
-    densities = {name: found["densities"].pop(name) for name in layout.rows}
+    densities = {name: found["densities"].pop(name) for name in layout.rows if layout.growing}
     rest = list(found["densities"].values())
     return Unrolled(densities, rest, conditionals(layout.growing), conditionals(observed))
 

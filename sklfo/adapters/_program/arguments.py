@@ -3,7 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from sklfo._input.tables import copy_table, take_rows, to_pandas
 
 Convert = Callable[[np.ndarray], Any]
 _LENGTH = re.compile(r"(?i)[ntl]|length|(n|num)_?(obs|data|rows|steps|times|time_?steps|points)")
-WRAP = "To pass them otherwise, wrap the function: lambda X, y: model(...)."
+WRAP = "Give further arguments as model_kwargs={...}, or wrap it: lambda X, y: model(...)."
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,22 @@ class Rows:
     y_name: Any = None
     y_index: pd.Index | None = None
     has_features: bool = True  # False if X only stands in for None
+    order: np.ndarray | None = None  # of a table that was sorted by time: where each row stood
 
     def take(self, rows: slice | np.ndarray) -> "Rows":
         index = None if self.y_index is None else self.y_index[rows]
-        return replace(self, X=take_rows(self.X, rows), y=self.y[rows], y_index=index)
+        return replace(self, X=take_rows(self.X, rows), y=self.y[rows], y_index=index, order=None)
+
+    def filled(self, *, low: bool) -> "Rows":
+        """With stand-ins for missing values of y, and of X in those rows."""
+        gone = np.isnan(self.y)
+        y, X = np.where(gone, (np.fmin if low else np.fmax).reduce(self.y), self.y), self.X
+        if isinstance(X, np.ndarray | pd.DataFrame) and pd.isna(X).any(axis=None):
+            table = pd.DataFrame(X)
+            holes = table.isna() & gone.reshape(len(y), -1).all(axis=1, keepdims=True)
+            table = table.mask(holes, table.ffill().bfill() if low else table.bfill().ffill())
+            X = table.to_numpy() if isinstance(X, np.ndarray) else table
+        return replace(self, X=X, y=y)
 
 
 @dataclass(frozen=True)
@@ -41,10 +53,12 @@ class Call:
     length: str | None = None
     form: str = "arrays"  # or "vector", "pandas", or "table" for one frame that holds X and y
     convert: Convert | None = None  # to the library's own arrays
+    fixed: dict[str, Any] = field(default_factory=dict)  # the user's model_kwargs
 
     def __call__(self, y: Any = None) -> Any:
         """``y`` replaces the real one as it is, so it may be symbolic."""
-        return self.function(**self._arguments() | ({} if y is None else {self.target: y}))
+        arguments = self._arguments() | ({} if y is None else {self.target: y})
+        return self.function(**arguments, **self.fixed)
 
     def on(self, rows: Rows) -> "Call":
         return replace(self, rows=rows)
@@ -88,10 +102,10 @@ class Call:
 
 
 def possible_calls(
-    function: Callable[..., Any], rows: Rows, convert: Convert | None
+    function: Callable[..., Any], rows: Rows, convert: Convert | None, fixed: dict[str, Any]
 ) -> Iterator[Call]:
     """The usual way to call it, then others to try if that raises."""
-    parameters = inspect.signature(function).parameters
+    parameters = _open_parameters(function, fixed)
     named = [n for n, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     required = [n for n in named if parameters[n].default is inspect.Parameter.empty]
     optional = [n for n in named if parameters[n].default is None]
@@ -119,10 +133,9 @@ def possible_calls(
             calls.append(Call(function, rows, target, features, columns, length))
     if not calls:
         raise TypeError(
-            f"Cannot tell how to pass X and y to a model function with parameters {named}. "
-            "Wrap it: lambda X, y: model(...)."
+            f"Cannot tell how to pass X and y to a model function with parameters {named}. " + WRAP
         )
-    for call in calls:
+    for call in (replace(call, fixed=fixed) for call in calls):
         yield call
         if convert is not None:
             yield replace(call, convert=convert)
@@ -133,10 +146,21 @@ def possible_calls(
             yield replace(call, form="table")
 
 
-def takes_no_data(function: Callable[..., Any]) -> bool:
+def takes_no_data(function: Callable[..., Any], fixed: dict[str, Any]) -> bool:
     """Whether its data are bound already, as by a lambda or functools.partial."""
-    parameters = inspect.signature(function).parameters.values()
+    parameters = _open_parameters(function, fixed).values()
     return not any(p.name == "y" or p.default is None or p.default is p.empty for p in parameters)
+
+
+def _open_parameters(function: Callable[..., Any], fixed: dict[str, Any]) -> dict[str, Any]:
+    signature = inspect.signature(function)
+    try:
+        signature.bind_partial(**fixed)
+    except TypeError as error:
+        raise TypeError(
+            f"model_kwargs do not suit the model function{signature}: {error}."
+        ) from None
+    return {name: one for name, one in signature.parameters.items() if name not in fixed}
 
 
 def _is_for_X(name: str, target: str, order: list[str]) -> bool:

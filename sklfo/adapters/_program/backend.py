@@ -4,8 +4,9 @@ A model is built once, on all rows. Its log density is a sum of *terms*, one for
 variable or potential, and of the priors. A fit switches off the entries of later rows.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from sklfo.adapters._states.tape import Cells, Tape, Unrolled
 
 Shapes = dict[str, tuple[int, ...]]
 Arrays = dict[str, np.ndarray]
+#: Ends the name of the term by which a library scales another. That is never part of a score.
+TEMPERING = " (its scale)"
 
 
 class Term(NamedTuple):
@@ -27,6 +30,7 @@ class Term(NamedTuple):
     observed: np.ndarray | None = None  # None for a potential
     discrete: bool = False
     hides_rows: bool = False  # it adds up long arrays of data in a way that cannot be undone
+    handwritten: bool = False  # its distribution is not the library's own
 
 
 class Evaluation(NamedTuple):
@@ -44,7 +48,7 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Strand:
-    """Whatever has one entry for each of the last ``length`` rows.
+    """Whatever has one entry for each of the last ``length`` rows, or of the rows ``places``.
 
     It is one array with a time axis or, if ``axis`` is None, one named array per row.
     """
@@ -52,6 +56,7 @@ class Strand:
     names: tuple[str, ...]
     axis: int | None
     length: int
+    places: tuple[int, ...] = ()
 
     def gather(self, arrays: Arrays, n_leading: int = 0) -> np.ndarray:
         """Shape ``(*leading, length, -1)``."""
@@ -61,13 +66,31 @@ class Strand:
             values = np.moveaxis(arrays[self.names[0]], n_leading + self.axis, n_leading)
         return values.reshape(*values.shape[: n_leading + 1], -1)
 
+    def spread(self, flags: np.ndarray, shapes: Shapes) -> Arrays:
+        """The inverse of :meth:`gather`. With fewer entries, one is set if all of a row's are."""
+        shape = list(shapes[self.names[0]])
+        if self.axis is not None:
+            del shape[self.axis : self.axis + 1]
+        if flags.shape[1] != np.prod(shape):
+            flags = flags.all(axis=1, keepdims=True).repeat(np.prod(shape, dtype=int), axis=1)
+        flags = flags.reshape(-1, *shape)
+        if self.axis is None:
+            return dict(zip(self.names, flags, strict=True))
+        return {self.names[0]: np.moveaxis(flags, 0, self.axis)}
+
+    def row_numbers(self, n_rows: int) -> np.ndarray:
+        return np.array(self.places) if self.places else np.arange(n_rows - self.length, n_rows)
+
+    def has(self, row: int, n_rows: int) -> bool:
+        return row in self.places if self.places else n_rows - self.length <= row < n_rows
+
     def entry(self, row: int, n_rows: int) -> Entry:
-        position = row - (n_rows - self.length)
+        position = self.places.index(row) if self.places else row - (n_rows - self.length)
         return Entry(self.names[position if self.axis is None else 0], self.axis, position)
 
     def rows(self, shapes: Shapes, n_rows: int) -> Arrays:
         """The row of every entry, in arrays that broadcast to the named ones."""
-        rows = np.arange(n_rows - self.length, n_rows).clip(0)
+        rows = self.row_numbers(n_rows).clip(0)
         if self.axis is None:
             return {name: np.asarray(row) for name, row in zip(self.names, rows, strict=True)}
         trailing = len(shapes[self.names[0]]) - self.axis - 1
@@ -84,6 +107,9 @@ class Layout:
     side: tuple[Strand, ...] = ()  # and those that only inform the posterior
     growing: tuple[str, ...] = ()  # parameters that grow with the series
     states: tuple[Strand, ...] = ()  # those of them that have one entry per row
+    missing: Arrays = field(default_factory=dict)  # the entries that no fit or score may count
+    gaps: np.ndarray | np.bool_ = np.False_  # the same as values of y: (n_rows, n_columns)
+    curve: Callable[[Any], Any] = np.positive  # of y, on which the model observes it
 
 
 class Program(Protocol):
@@ -145,18 +171,22 @@ class Build(Protocol):
 
     def evaluate(self, point: Arrays) -> Evaluation: ...
 
-    def density_of_constant(self, name: str, point: Arrays) -> np.ndarray:
-        """Of an observed variable, if it had :func:`constant_like` its values."""
+    def own_densities(self, point: Arrays) -> dict[str, float]:
+        """The total of each prior and term, as the library itself computes it."""
+
+    def density_at(self, name: str, point: Arrays, values: np.ndarray) -> np.ndarray:
+        """Of an observed variable, for each of several sets of values on the first axis."""
+
+    def totals_given_y(self, names: Sequence[str]) -> Callable[[Arrays, np.ndarray], np.ndarray]:
+        """The sum of these terms at a point, for each of several y. It may raise anything."""
+
+    def constants(self) -> list[np.ndarray]:
+        """The arrays of data in its terms."""
 
     def same_as(self, other: "Build") -> bool:
         """Whether it is certain that both would compile to the same program."""
 
     def compile(self, layout: Layout) -> Program: ...
-
-
-def constant_like(shape: tuple[int, ...], discrete: bool) -> np.ndarray:
-    """A value that nearly every distribution allows."""
-    return np.full(shape, 1 if discrete else 0.5)
 
 
 class Refusal(ValueError):

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import cloudpickle
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
@@ -43,6 +44,7 @@ class ProgramBase(BaseEstimator):
     n_warmup: int
     random_state: Any
     target: str | Sequence[str] | None = None
+    model_kwargs: dict[str, Any] | None = None
     independent_rows: bool = False
     n_particles: int = 64
     slow_fit = True
@@ -81,6 +83,11 @@ class ProgramBase(BaseEstimator):
         return self._has_lags(self._reading) or self._reading.counts_rows
 
     @property
+    def accepts_missing(self) -> bool:
+        """A function with lags is given no NaN for a gap, unless it has been seen to take some."""
+        return not self._informed or self.hides_rows or bool(np.isnan(self._rows.y).any())
+
+    @property
     def hides_rows(self) -> bool:
         """Whether it takes NaN in y for the rows of a gap."""
         return self._view is not None and (
@@ -106,7 +113,13 @@ class ProgramBase(BaseEstimator):
     @property
     def predictive_obstacle(self) -> str | None:
         """Why there are no predictive draws, if there are none."""
-        return drawing_obstacle(self._reading) if self._view else None
+        if self._view is None:
+            return None
+        step, reading = self._view.largest_step(), self._reading
+        linked = len(step) > 1 and self._has_lags(reading)
+        return reading.draw_obstacle or (
+            lag_obstacle(reading) if linked and not reading.apart(step) else None
+        )
 
     @property
     def lag_obstacle(self) -> str | None:
@@ -148,8 +161,16 @@ class ProgramBase(BaseEstimator):
         holder._given = Given.of(posterior)
         return holder
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The model is no estimator, even if it has a method of this name."""
+        return super().get_params(deep=False)
+
     def set_params(self, **params: Any) -> Self:
-        if {"model", "target"} & set(params):
+        """``model__name`` sets one of ``model_kwargs``, so that a search can vary it."""
+        nested = [key for key in params if key.startswith(("model__", "model_kwargs__"))]
+        if fixed := {key.partition("__")[2]: params.pop(key) for key in nested}:
+            params["model_kwargs"] = (params.get("model_kwargs", self.model_kwargs) or {}) | fixed
+        if {"model", "target", "model_kwargs"} & set(params):
             self._informed, self._run = False, None
         return super().set_params(**params)
 
@@ -196,7 +217,8 @@ class ProgramBase(BaseEstimator):
         """It keeps models apart in the cache. What proves an entry is its stored log densities."""
         if self._view is None:  # another estimator merely reaches it
             return self.get_params(deep=False)
-        params = self.get_params(deep=False) | {"model": self._reading.signature}
+        model = {"model": self._reading.signature, "model_kwargs": None}
+        params = self.get_params(deep=False) | model
         return params, self._seen.key[1:], self._seen.first_row, self._start and tuple(self._start)
 
     def _fit_state(self) -> dict[str, Any]:
@@ -204,7 +226,7 @@ class ProgramBase(BaseEstimator):
 
     def _with_fit(self, state: dict[str, Any]) -> Self:
         fitted = copy.copy(self)
-        vars(fitted).update(state)
+        fitted.__dict__.update(state)
         return fitted
 
     # Shared steps.
@@ -215,6 +237,12 @@ class ProgramBase(BaseEstimator):
         check_integer(self.n_warmup, "n_warmup", 0)
         check_integer(self.n_particles, "n_particles", 1, 1024)
         check_choice(self.independent_rows, "independent_rows", (True, False))
+        if not isinstance(self.model_kwargs, dict | None):
+            raise TypeError(f"model_kwargs must be a dict; got {self.model_kwargs!r}.")
+        if self.model_kwargs and hasattr(self.model, "free_RVs"):
+            raise TypeError(
+                "A built pm.Model takes no model_kwargs. Pass a function that builds it."
+            )
 
     def _has_lags(self, reading: Reading) -> bool:
         return reading.dependent and not (reading.built and self.independent_rows)
@@ -232,10 +260,10 @@ class ProgramBase(BaseEstimator):
 
     def _built_model(self) -> BuiltModel:
         """An earlier run's program serves only for the same object with the very same graphs."""
-        fresh = BuiltModel(self._build(None))
-        latest = shared(id(self.model), lambda: [fresh])  # which keeps that id taken
-        if not fresh.build.same_as(latest[0].build):
-            latest[0] = fresh
+        build = self._build(None)
+        latest: list[BuiltModel] = shared(id(self.model), list)  # its model keeps that id taken
+        if not (latest and type(build) is type(latest[0].build) and build.same_as(latest[0].build)):
+            latest[:] = [BuiltModel(build)]
         return latest[0]
 
     def _read(self, view: View) -> Reading:
@@ -243,8 +271,9 @@ class ProgramBase(BaseEstimator):
             return self._kept_reading
         named = [self.target] if isinstance(self.target, str) else list(self.target or ())
         if self._is_built():
-            return shared(view.run, self._built_model).read(view.rows.y, named)
-        calls = possible_calls(self.model, view.rows, self._array_converter())
+            return shared(view.run, self._built_model).read(view, named)
+        fixed = self.model_kwargs or {}
+        calls = possible_calls(self.model, view.rows, self._array_converter(), fixed)
         return shared(view.key, lambda: read_function([*calls], self._build, named, view.n_known))
 
     @property
@@ -262,17 +291,6 @@ class ProgramBase(BaseEstimator):
         if self._kept_reading is None:
             self._kept_reading = self._read(self._seen)
         return self._kept_reading
-
-
-def drawing_obstacle(reading: Reading) -> str | None:
-    for match in reading.matches:
-        if match.potential:
-            return (
-                f"{match.name!r} is a bare log density, from which no forecast can be drawn. "
-                "Observe y with a distribution that has one entry per row, or keep to the ELPD."
-            )
-    with reading.lock:
-        return reading.program.draw_obstacle()
 
 
 def lag_obstacle(reading: Reading) -> str | None:

@@ -17,13 +17,13 @@ from sklfo._runtime.seeds import as_seed, fresh_seed
 from sklfo.adapters._chains import Sampling, checked, converged_chains
 from sklfo.adapters._program.arguments import Rows
 from sklfo.adapters._program.backend import Arrays, Refusal, Shapes
-from sklfo.adapters._program.base import ProgramBase, drawing_obstacle, lag_obstacle
+from sklfo.adapters._program.base import HIDDEN_LAGS, ProgramBase, lag_obstacle
 from sklfo.adapters._program.reading import Densities, Reading, too_large
+from sklfo.adapters._program.target import Match
 from sklfo.adapters._program.view import View, read_rows
 from sklfo.adapters._seeds import seed_for_fit
 from sklfo.adapters._states.filters import Filters
 
-MISSING = "y holds NaN, which the model cannot take. Leave those rows out, as the driver does."
 _N_COMPARED_DRAWS = 50
 
 
@@ -31,22 +31,35 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
     """Draws are rows of unconstrained parameters, chain after chain."""
 
     _kept_densities: tuple[Reading, np.ndarray, Densities] | None = None
-    _kept_filters: tuple[Reading, np.ndarray, Filters] | None = None
+    _kept_filters: list[Any] | None = None
 
-    def for_series(self, X: Any, y: Any, *, training: slice, has_features: bool = True) -> Self:
+    def for_series(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        training: slice,
+        has_features: bool = True,
+        steps: np.ndarray | None = None,
+        order: np.ndarray | None = None,
+    ) -> Self:
         """A copy whose model is built on this whole series, to be fitted on its ``training`` rows.
 
-        The driver, the scorer and the search call this for you.
+        The driver, the scorer and the search call this for you. For a panel they add each row's
+        time step and, if they sorted the table by time, each row's place in it.
         """
         self._check_parameters()
-        informed, rows = copy.copy(self), read_rows(X, y, has_features)
+        informed, rows = copy.copy(self), replace(read_rows(X, y, has_features), order=order)
         run = self._run or informed._new_run()
-        view = View(rows, run, training.stop, training.start)
+        view = View(rows, run, training.stop, training.start, steps)
         reading = self._read(view)
         if training.start and reading.counts_rows and not reading.built:
             # A window is a series of its own, whose first rows have no lags.
-            view = View(rows.take(slice(training.start, None)), run, training.stop - training.start)
+            window = slice(training.start, None)
+            steps = None if steps is None else steps[window]
+            view = View(rows.take(window), run, training.stop - training.start, 0, steps)
             reading = self._read(view)
+        reading.require_terms(view.rows.y, view.n_known)
         informed._view, informed._informed, informed._kept_reading = view, True, reading
         if self.n_draws * reading.n_rows > MAX_MATRIX_SIZE:
             raise ValueError(too_large(self.n_draws, reading.n_rows))
@@ -58,8 +71,6 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
         """Sample the posterior."""
         self._check_parameters()
         rows, view = read_rows(X, y), self._view
-        if _missing(rows.y).any():
-            raise ValueError(MISSING)
         if not (self._informed and view and self._view_holds(rows, view.first_row)):
             view = self._view = View(rows, self._new_run(), len(rows.y))
             self._informed, self._kept_reading = False, None
@@ -97,11 +108,13 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
         rows = read_rows(X, y)
         reading, first = self._locate(rows, len(rows.y))
         start, stop = first + start, first + len(rows.y)
-        hidden = first + np.flatnonzero(_missing(rows.y))
+        own = self._rows.y[first:stop] if reading is self._reading else rows.y
+        missing = _missing(own) if own.shape == rows.y.shape else False  # not hidden, but absent
+        hidden = first + np.flatnonzero(_missing(rows.y) & np.logical_not(missing))
         if reading.filtered:
             filters, offset = self._filters(reading, draws), reading.offset
             values = filters.log_densities(start + offset, stop + offset, hidden + offset)
-            values += reading.log_jacobian
+            values += reading.log_jacobians[start:stop]
         else:
             values = self._columns(reading, draws, start, stop, side_terms)
         values[:, hidden[hidden >= start] - start] = 0
@@ -126,17 +139,20 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
         check_is_fitted(self, "draws_")
         X = as_features(X)
         known = read_rows(take_rows(X, slice(0, len(y))), y).y if len(y) else self.y_train_[:0]
-        filler = np.repeat(self._rows.y[self._training[-1:]], count_rows(X) - len(y), axis=0)
+        filler = np.repeat(np.fmin.reduce(self._rows.y)[None], count_rows(X) - len(y), axis=0)
         reading, first = self._locate(Rows(X, np.concatenate([known, filler])), len(y))
-        lags = self._has_lags(reading) and count_rows(X) - len(y) > 1
-        if obstacle := drawing_obstacle(reading) or (lags and lag_obstacle(reading)):
+        start, stop, steps = first + len(y), first + count_rows(X), self._seen.steps
+        lags = self._has_lags(reading) and stop - start > 1
+        if lags and reading is self._reading and steps is not None and stop <= len(steps):
+            lags = steps[start] < steps[stop - 1] or not reading.apart(self._seen.largest_step())
+        if obstacle := reading.draw_obstacle or (lags and lag_obstacle(reading)):
             raise ValueError(obstacle)
         seed = as_seed(random_state)
         seed = fresh_seed() if seed is None else seed
-        start, stop = first + len(y), first + count_rows(X)
-        if reading.filtered:
+        if reading.filtered or (lags and reading.stepwise):
             span = start + reading.offset, stop + reading.offset
-            return reading.from_observed(self._filters(reading, draws).paths(*span, seed))
+            paths = self._filters(reading, draws).paths(*span, seed)
+            return reading.rescaled(paths, Match.from_observed)
         return reading.paths(self._points(draws, reading), start, stop, seed, lags=lags)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -146,7 +162,7 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
         """
         X, training, seed = as_features(X), self._training, as_seed(self.random_state) or 0
         if count_rows(X) == len(training) and self._seen.has_features(X, training.start):
-            if obstacle := drawing_obstacle(self._reading):
+            if obstacle := self._reading.draw_obstacle:
                 raise ValueError(obstacle)
             points = self._points(self.draws_, self._reading)
             paths = self._reading.paths(points, training.start, training.stop, seed, lags=False)
@@ -157,6 +173,8 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
 
     def rewind(self, n_rows: int) -> Self:
         """A copy that reads draws in the same way, but whose history is the first ``n_rows``."""
+        if self._kept_filters is None:
+            self._kept_filters = []
         rewound = copy.copy(self)
         rewound.X_train_ = take_rows(self.X_train_, slice(0, n_rows))
         rewound.y_train_ = self.y_train_[:n_rows]
@@ -200,17 +218,18 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
     def _view_holds(self, rows: Rows, first: int) -> bool:
         same_X = self._reading.built or self._seen.has_features(rows.X, first)
         mine = self._rows.y[first : first + len(rows.y)]
-        return same_X and mine.shape == rows.y.shape and np.allclose(mine, rows.y, 1e-12, 0)
+        return same_X and mine.shape == rows.y.shape and np.allclose(mine, rows.y, 1e-12, 0, True)
 
     def _locate(self, later: Rows, n_known: int) -> tuple[Reading, int]:
         """A reading that has these rows after the training rows, and where they start in it."""
         reading, view, first = self._reading, self._seen, self._training.stop
         known = later.y[:n_known]
-        if _missing(known).any():
-            own = self._rows.y[first : first + n_known]
-            if not (self.hides_rows and own.shape == known.shape):
-                raise ValueError(MISSING)
-            known = np.where(np.isnan(known), own, known)
+        own = self._rows.y[first : first + n_known]
+        if own.shape == known.shape and (np.isnan(known) & ~np.isnan(own)).any():
+            if self.hides_rows and not (np.isnan(known) & ~np.isnan(own))[~_missing(known)].any():
+                known = np.where(np.isnan(known), own, known)
+            elif reading.built:
+                raise ValueError(HIDDEN_LAGS)
         if reading.built:
             last = reading.n_rows - len(later.y)
             # Only independent rows can be scored after a gap.
@@ -273,12 +292,16 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
         return kept[2]
 
     def _filters(self, reading: Reading, draws: np.ndarray) -> Filters:
-        kept = self._kept_filters
-        if kept is None or kept[0] is not reading or not np.array_equal(kept[1], draws):
-            origin = self._training.stop if reading is self._reading else len(self.y_train_)
-            filters = reading.filters(self._points(draws, reading), origin, self.n_particles)
-            kept = self._kept_filters = reading, np.array(draws), filters
-        return kept[2]
+        """Without states they start from the first row, so that rewound copies can share them."""
+        kept = self._kept_filters = [] if self._kept_filters is None else self._kept_filters
+        origin = self._training.stop if reading is self._reading else len(self.y_train_)
+        origin, n_particles = (origin, self.n_particles) if reading.states else (0, 1)
+        if not (
+            kept and kept[0] is reading and kept[1] == origin and np.array_equal(kept[2], draws)
+        ):
+            filters = reading.filters(self._points(draws, reading), origin, n_particles)
+            kept[:] = reading, origin, np.array(draws), filters
+        return kept[3]
 
     def _points(self, draws: np.ndarray, reading: Reading) -> Arrays:
         """The draws by name. States that the reading has and the fit had not are left at zero."""
@@ -292,4 +315,4 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
 
 
 def _missing(y: np.ndarray) -> np.ndarray:
-    return np.isnan(y).any(axis=tuple(range(1, y.ndim)))
+    return np.isnan(y).all(axis=tuple(range(1, y.ndim)))

@@ -1,13 +1,17 @@
 """Reading a model function."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from sklfo._checks import listed
+from sklfo._runtime.capture import recorded_warnings
 from sklfo.adapters._program import target as targets
-from sklfo.adapters._program.arguments import WRAP, Call
+from sklfo.adapters._program.arguments import WRAP, Call, Rows
 from sklfo.adapters._program.backend import (
     Build,
     Evaluation,
@@ -17,11 +21,19 @@ from sklfo.adapters._program.backend import (
     Shapes,
     Strand,
 )
-from sklfo.adapters._program.layouts import density_shapes, lay_out, side_note
+from sklfo.adapters._program.layouts import (
+    density_shapes,
+    lay_out,
+    needs_missing,
+    require_finite,
+    side_note,
+    without_missing,
+)
 from sklfo.adapters._program.prefixes import SIDE, TARGET, PrefixProgram, RebuiltForFits
-from sklfo.adapters._program.probes import Probe, differ, looks_ahead
+from sklfo.adapters._program.probes import Probe, looks_ahead
 from sklfo.adapters._program.reading import Reading
-from sklfo.adapters._program.states import States
+from sklfo.adapters._program.specimen import differ
+from sklfo.adapters._program.states import Steps
 from sklfo.adapters._program.strands import strands_by_growth, strands_by_length
 from sklfo.adapters._program.target import Match
 
@@ -29,12 +41,36 @@ CONSTANTS = (
     "The model takes constants from X or from the length of the series. They were computed once, "
     "from all rows."
 )
+UNSORTED = (
+    "The table is not in order of time, and the model function counts on its order, as with a "
+    "reshape, a shift over all rows or an index made outside it. It is given the rows sorted by "
+    "time, so let it take each row's store and time from X. Or sort the table by time first."
+)
 
 
 def read_function(
     calls: Sequence[Call], make_build: Callable[[Call], Build], named: Sequence[str], n_known: int
 ) -> Reading:
-    """Use the first call that runs. No fit will have fewer than ``n_known`` rows."""
+    """No fit will have fewer than ``n_known`` rows.
+
+    A function is shown NaN only if stand-ins for the missing values would not do.
+    """
+    rows = calls[0].rows
+    reader = partial(_Reader, rows=rows, named=named, n_known=n_known)
+    if not np.isnan(rows.y).any():
+        return _first_that_runs(calls, make_build, reader)
+    try:
+        filled = rows.filled(low=True)
+        return _first_that_runs([call.on(filled) for call in calls], make_build, reader)
+    except ValueError as error:
+        with suppress(ValueError), recorded_warnings():
+            return _first_that_runs(calls, make_build, reader)
+        raise error from error.__cause__
+
+
+def _first_that_runs(
+    calls: Sequence[Call], make_build: Callable[[Call], Build], reader: Callable[[Probe], "_Reader"]
+) -> Reading:
     errors: list[tuple[Call, Exception]] = []
     refusals: dict[str, Refusal] = {}  # by the parameter that got y
     for call in calls:
@@ -48,7 +84,7 @@ def read_function(
             errors.append((call, error))
             continue
         try:
-            return _Reader(probe, named, n_known).read()
+            return reader(probe).read()
         except ShapeRefusal as refusal:
             errors.append((call, refusal))
         except Refusal as refusal:
@@ -71,9 +107,10 @@ def _mapping(call: Call) -> str:
 
 
 class _Reader:
-    def __init__(self, probe: Probe, named: Sequence[str], n_known: int) -> None:
-        self.probe, self.named, self.n_known = probe, named, n_known
-        self.y, self.terms, self.n_rows = probe.y, probe.evaluation.terms, len(probe.y)
+    def __init__(self, probe: Probe, rows: Rows, named: Sequence[str], n_known: int) -> None:
+        self.probe, self.rows, self.named, self.n_known = probe, rows, named, n_known
+        self.y, self.terms, self.n_rows = rows.y, probe.terms, len(rows.y)
+        self.is_filled = probe.call.rows is not rows
         self.n_short = min(max(n_known, self.n_rows // 2), self.n_rows - 1)
         self.short = probe.on_first(self.n_short)
         self.growing: Sequence[str] = ()
@@ -89,15 +126,23 @@ class _Reader:
         )
         self.growing = (*(name for strand in states for name in strand.names), *irregular)
         unruly += [name for name in self._changing_totals(strands) if name not in unruly]
+        if (order := self.rows.order) is not None:
+            # The first half stays put, since codes for stores often follow their first appearance.
+            half = n_rows // 2
+            whole = [strand for strand in strands if strand.length == n_rows]
+            if not whole or probe.minds_order(whole, np.r_[:half, half + order[half:].argsort()]):
+                raise Refusal(UNSORTED)
         if unruly:
             return self._read_by_prefixes(strands, unruly)
 
         moving_prior = self._prior_from_later_y(strands)
         matches = self._matches(strands)
-        layout = lay_out(n_rows, self.terms, strands, matches, self.growing, states)
+        layout = lay_out(n_rows, self.terms, strands, matches, self.y, self.growing, states)
+        self._require_gaps_unseen(layout, rebuilt=moving_prior)
         moved = list(probe.evaluation.priors) if moving_prior else []
         constants = self._changed_constant(strands, skip=moved) is not None
-        program, dependent = probe.build.compile(layout), probe.has_memory(strands)
+        program: Any = probe.build.compile(layout)
+        dependent = probe.has_memory(strands)
         obstacle = None
         if moving_prior is not None:
             obstacle = looks_ahead(f"the prior of {moving_prior!r}")
@@ -108,17 +153,34 @@ class _Reader:
         return Reading(
             program,
             layout,
-            probe.build.shapes,
+            probe,
             matches,
-            self.y,
-            probe.point,
+            probe.y,
             dependent=dependent,
             counts_rows=dependent or bool(self.growing) or probe.counts_rows(strands),
-            notes=side_note(layout) + [CONSTANTS] * constants,
+            notes=side_note(layout) + [CONSTANTS] * constants + probe.verify(matches, self.y),
             takes_constants=constants,
             reweighting_obstacle=obstacle,
-            states=States(program, layout, matches, self.y, dependent) if self.growing else None,
+            steps=Steps(program, layout, matches, probe.y, dependent),
+            looks_across=lambda rows: any(
+                probe.sees_values(match.strand, rows.start, rows[1:]) for match in matches
+            ),
         )
+
+    def _require_gaps_unseen(self, layout: Layout, rebuilt: str | None) -> None:
+        """``rebuilt`` names the cause, if fits build the model anew and so switch off no row."""
+        probe = self.probe
+        if not self.is_filled:
+            if np.isnan(self.y).any():
+                require_finite(probe.evaluations, layout)
+            return
+        other = probe.attempt(probe.call.on(self.rows.filled(low=False)))
+        if rebuilt or other is None:
+            raise Refusal(needs_missing(rebuilt or layout.target[0].names[0]))
+        theirs = without_missing(other[1], layout)
+        for name, values in without_missing(probe.evaluation, layout).items():
+            if differ(values, theirs.get(name)):
+                raise Refusal(needs_missing(name))
 
     def _growth(self, full: Shapes, short: Shapes | None) -> tuple[list[Strand], list[str]]:
         if short is None:  # the function takes one length only
@@ -135,7 +197,7 @@ class _Reader:
             if (
                 differ(term.log_density, self.terms[name].log_density)
                 if term.observed is None
-                else differ(term.observed, self.terms[name].observed)
+                else differ(term.observed, self.probe.evaluation.terms[name].observed)
             )
         ]
 
@@ -170,17 +232,20 @@ class _Reader:
         width, found = self.y[:1].size, []
         for strand in strands:
             first = self.n_rows - strand.length
-            match = targets.find_match(strand, self.terms, self.y, [first])
+            match = targets.find_match([(strand, first)], self.probe.at_points, self.y)
             is_named = bool(set(strand.names) & set(self.named))
             if is_named and self.terms[strand.names[0]].observed is None:
                 match = targets.potential_match(strand, first, self.y)
             found.append(match)
-        chosen = targets.choose([match for match in found if match], self.named, width)
-        if not chosen:
-            chosen = [match for strand in strands if (match := self.probe.residual_match(strand))]
-            chosen = targets.choose(chosen, self.named, width)
+        chosen = targets.choose([match for match in found if match], self.named, self.terms, width)
+        for find in (self.probe.residual_match, self.probe.curve_match):
+            if not chosen:
+                chosen = targets.choose(
+                    [*filter(None, map(find, strands))], self.named, self.terms, width
+                )
         if not chosen:
             raise targets.no_target(self.terms, self.named, self.y)
+        whole = targets.completed(chosen, strands, self.named, self.terms, self.y)
         for match in chosen:
             targets.require_no_broadcast(match.name, self.terms)
             if not self.probe.responds_to_y(match.strand.names):
@@ -189,14 +254,17 @@ class _Reader:
                     f"takes its data from elsewhere. {_mapping(self.probe.call)}"
                 )
             # One column of y may well be predicted from another in the same row.
-            if width == 1 and self.probe.sees_own_value(match.strand, self.n_known):
+            row, masks = self.n_known, not any(one.potential for one in whole)
+            if width == 1 and self.probe.sees_values(
+                match.strand, row, range(row, row + 1), masks=masks
+            ):
                 raise Refusal(
                     f"The model looks ahead: the distribution of {match.name!r} in a row depends "
                     "on that row's own value of y. Shift a rolling mean or a smoothed level by one "
                     "row. In place of a mask that is made from y, use a censored or zero-inflated "
                     "distribution, or put NaN in y for the rows to leave out."
                 )
-        return chosen
+        return whole
 
     def _read_by_prefixes(self, strands: list[Strand], unruly: list[str]) -> Reading:
         probe, n_rows = self.probe, self.n_rows
@@ -215,7 +283,8 @@ class _Reader:
         scored = [name for match in matches for name in match.strand.names]
         others = [n for one in (*strands, *whole) for n in one.names if n not in scored]
         exposed = Layout(n_rows, {}, tuple(match.strand for match in matches))
-        program = PrefixProgram(
+        self._require_gaps_unseen(exposed, rebuilt=unruly[0])
+        program: Any = PrefixProgram(
             self._build_on,
             range(max(self.n_known, 1), n_rows + 1),
             {TARGET: scored, SIDE: others},
@@ -228,11 +297,10 @@ class _Reader:
             "was compiled at every length. One log density per row would be much faster."
         ]
         notes += side_note(replace(layout, side=tuple(Strand((n,), 0, 0) for n in others)))
+        notes += probe.verify(matches, self.y)
         # Only a term with an entry for each row can be drawn from.
         matches = [replace(m, potential=True) if m.strand in whole else m for m in matches]
-        return Reading(
-            program, layout, probe.build.shapes, matches, self.y, probe.point, notes=notes
-        )
+        return Reading(program, layout, probe, matches, self.y, notes=notes)
 
 
 def _as_strand(name: str, evaluation: Evaluation, n_rows: int) -> Strand:

@@ -59,7 +59,9 @@ class Given(NamedTuple):
                 "The model has discrete parameters, so its draws cannot be checked against it. "
                 "Sum them out, or leave out posterior=."
             )
-        log_density = self._verified(np.vstack(list(chains.points)), terms)
+        # The log densities of the user's fit include whatever it imputed.
+        checker = self._replace(statistics={}) if reading.layout.missing else self
+        log_density = checker._verified(np.vstack(list(chains.points)), terms)
         return chains._replace(
             n_divergent=int(self._statistic("diverging").sum()),
             n_saturated=int(self._statistic("reached_max_treedepth", "maxdepth_reached").sum()),

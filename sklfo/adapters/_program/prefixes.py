@@ -1,13 +1,13 @@
 """The slow ways, for a model that cannot be masked: one program for each length."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from sklfo._runtime.capture import recorded_warnings
 from sklfo.adapters._chains import Chains, Sampling
-from sklfo.adapters._program.backend import Arrays, Build, Entry, Layout, Program
-from sklfo.adapters._states.tape import CannotStep, Cells, Tape, Unrolled
+from sklfo.adapters._program.backend import Arrays, Build, Layout, Program
 
 TARGET, SIDE = "target", "side"
 
@@ -24,31 +24,8 @@ class RebuiltForFits:
         # Compiling takes most of the time, so a warm start would save little.
         return program.sample(rows, sampling, seed)._replace(log_density=None)
 
-    def log_densities(self, points: Arrays) -> tuple[Arrays, np.ndarray]:
-        return self._whole.log_densities(points)
-
-    def draw(
-        self, points: Arrays, entry: Entry, seed: int, y: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return self._whole.draw(points, entry, seed, y)
-
-    def draw_obstacle(self) -> str | None:
-        return self._whole.draw_obstacle()
-
-    def lag_obstacle(self) -> str | None:
-        return self._whole.lag_obstacle()
-
-    def constrained(self, points: Arrays) -> Arrays:
-        return self._whole.constrained(points)
-
-    def unconstrained(self, values: Arrays) -> Arrays:
-        return self._whole.unconstrained(values)
-
-    def unroll(self, tape: Tape, y: Cells | None) -> Unrolled:
-        raise CannotStep("the model is built anew for each fit")
-
-    def keep_out(self, first_rows: Arrays) -> None:
-        self._whole.keep_out(first_rows)
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._whole, name)
 
 
 class PrefixProgram(RebuiltForFits):

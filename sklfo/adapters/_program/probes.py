@@ -8,37 +8,19 @@ import numpy as np
 from sklfo._runtime.capture import recorded_warnings
 from sklfo.adapters._program.arguments import Call
 from sklfo.adapters._program.backend import Arrays, Build, Evaluation, Refusal, Strand
+from sklfo.adapters._program.curves import USUAL, is_monotone, through
+from sklfo.adapters._program.specimen import Specimen, differ
 from sklfo.adapters._program.target import Match, observed_values
 
-_JITTERS = (0.5, 0.5, 0.1, 1.5, 1.5, 0.01)
 _N_SLOPES = 5
 
 
-def probe_point(build: Build, seed: int = 0) -> tuple[Arrays, Evaluation]:
-    """A point without zeros to hide anything, where as much as possible has a finite density."""
-    rng, typical, tried = np.random.default_rng(seed), build.typical_point(), []
-    for size in _JITTERS:
-        point = {
-            name: value + rng.uniform(-size, size, value.shape)
-            if value.dtype.kind == "f"
-            else value
-            for name, value in typical.items()
-        }
-        found = build.evaluate(point)
-        densities = [*found.priors.values(), *(term.log_density for term in found.terms.values())]
-        tried.append((sum(np.sum(~np.isfinite(values)) for values in densities), point, found))
-        if not tried[-1][0]:
-            break
-    return min(tried, key=lambda one: one[0])[1:]
-
-
-class Probe:
-    """A model function on its real rows, evaluated at one point."""
+class Probe(Specimen):
+    """A model function, which can be built again on other rows."""
 
     def __init__(self, call: Call, make_build: Callable[[Call], Build]) -> None:
+        super().__init__(make_build(call))
         self.call, self.make_build, self.y = call, make_build, call.rows.y
-        self.build = make_build(call)
-        self.point, self.evaluation = probe_point(self.build)
         self._altered: dict[int, list[tuple[Build, Evaluation]]] = {}
 
     def attempt(self, call: Call, point: Arrays | None = None) -> tuple[Build, Evaluation] | None:
@@ -89,28 +71,33 @@ class Probe:
             found = found or self.first_change(evaluation, strands, range(0), skip)
         return found
 
-    def sees_own_value(self, strand: Strand, row: int) -> bool:
-        """Whether a row's distribution is made from the value that it is to predict."""
+    def sees_values(self, strand: Strand, first: int, rows: range, *, masks: bool = True) -> bool:
+        """Whether the distribution of these rows is made from values of y from ``first`` on."""
         n_rows = len(self.y)
-        if not n_rows - strand.length <= row < n_rows:
-            return False
-        name, axis, position = strand.entry(row, n_rows)
-        term = self.evaluation.terms[name]
-        if term.observed is None or term.observed.shape != term.log_density.shape:
-            return False
-        builds = [
-            build
-            for build, found in self._with_later_y_altered(row)
-            if build.shapes == self.build.shapes
-            and name in found.terms
-            and found.terms[name].log_density.shape == term.log_density.shape
-        ]
-        found = [one.density_of_constant(name, self.point) for one in (self.build, *builds)]
-        if any(values.shape != term.log_density.shape for values in found):
-            return False
-        mine, *others = [one if axis is None else one.take(position, axis) for one in found]
-        # A mean that is written as y minus its error cancels only up to rounding.
-        return any(not np.allclose(mine, other, 1e-5, 1e-7, equal_nan=True) for other in others)
+        entries = [strand.entry(row, n_rows) for row in rows if strand.has(row, n_rows)]
+        for name in {entry.name for entry in entries}:
+            term, places = self.terms[name], [e.position for e in entries if e.name == name]
+            if term.observed is None or term.observed.shape != term.log_density.shape:
+                continue
+            builds = [
+                build
+                for build, found in self._with_later_y_altered(first)
+                if build.shapes == self.build.shapes
+                and name in found.terms
+                and found.terms[name].log_density.shape == term.log_density.shape
+            ]
+            found = [self.of_constant(name, build) for build in (self.build, *builds)]
+            if any(values.shape != term.log_density.shape for values in found):
+                continue
+            mine, *others = [
+                v if strand.axis is None else v.take(places, strand.axis) for v in found
+            ]
+            for other in others:
+                # A mean that is written as y minus its error cancels only up to rounding.
+                changed = ~np.isclose(mine, other, 1e-5, 1e-7, equal_nan=True)
+                if (changed & (masks | ((mine != 0) & (other != 0)))).any():
+                    return True
+        return False
 
     def has_memory(self, strands: Sequence[Strand]) -> bool:
         """Whether anything but their own densities depends on the first half of the values."""
@@ -121,8 +108,11 @@ class Probe:
         """Whether a row's density depends on its place, as with a trend in ``arange(len(y))``."""
         n_rows = len(self.y)
         order = np.r_[0, np.roll(np.arange(1, n_rows - 1), 1), n_rows - 1][:n_rows]
+        return self.minds_order(strands, order)
+
+    def minds_order(self, strands: Sequence[Strand], order: np.ndarray) -> bool:
         found = self.attempt(self.call.on(self.call.rows.take(order)))
-        if found is None or any(strand.length != n_rows for strand in strands):
+        if found is None or any(strand.length != len(order) for strand in strands):
             return True
         mine, theirs = (
             {n: t.log_density for n, t in e.terms.items()} for e in (self.evaluation, found[1])
@@ -149,29 +139,49 @@ class Probe:
         everywhere = self.attempt(self.call.with_y(_other_values(self.y)))
         return everywhere is None or changed(everywhere[1])
 
+    @np.errstate(all="ignore")
     def residual_match(self, strand: Strand) -> Match | None:
-        """A strand that observes a constant times y, minus things that come before it."""
+        """A strand that observes a constant times a curve of y, minus things that come before."""
         n_rows, width = len(self.y), self.y[:1].size
         observed = observed_values(strand, self.evaluation.terms)
         if observed is None or observed.shape[1] != width:
             return None
-        first, slopes = n_rows - strand.length, []
-        for number, row in enumerate(np.linspace(max(first, 0), n_rows - 1, _N_SLOPES).astype(int)):
-            point, base = self._second_point if number % 2 else (self.point, self.evaluation)
-            y = self.y.copy()
-            y[row] = _other_values(self.y)[row]
-            found = self.attempt(self.call.with_y(y), point)
+        first, other = n_rows - strand.length, _other_values(self.y)
+        known = np.flatnonzero(~np.isnan(self.y.reshape(n_rows, -1)).any(axis=1))
+        known, changes = known[known >= first], []
+        rows = known[np.linspace(0, len(known) - 1, _N_SLOPES).astype(int)]
+        for number, row in enumerate(rows):
+            y, base = self.y.copy(), self.evaluations[number % 2]
+            y[row] = other[row]
+            found = self.attempt(self.call.with_y(y), self.points[number % 2])
             values = [observed_values(strand, e.terms) for e in (base, found[1] if found else base)]
             if values[0] is None or values[1] is None:
                 return None
-            with np.errstate(all="ignore"):
-                slopes.append((values[1] - values[0])[row - first] / (1.0 * y[row] - self.y[row]))
-            if not np.all(np.abs(slopes[-1]) > 0) or not np.allclose(
-                slopes[-1], slopes[0], 1e-6, 0
-            ):
+            changes.append((values[1] - values[0])[row - first])
+            if not np.all(np.abs(changes[-1]) > 0):
                 return None
-        discrete = self.evaluation.terms[strand.names[0]].discrete
-        return Match(strand, first, tuple(range(width)), slopes[0], None, discrete)
+        for curve in USUAL:
+            steps = curve.forward(1.0 * other[rows]) - curve.forward(1.0 * self.y[rows])
+            slopes = np.array(changes) / steps.reshape(len(rows), -1)
+            if np.allclose(slopes, slopes[0], 1e-6, 0) and np.all(np.abs(np.log(slopes**2)) < 700):
+                columns = tuple(range(width))
+                return Match(strand, first, columns, slopes[0], curve=curve, residual=True)
+        return None
+
+    def curve_match(self, strand: Strand) -> Match | None:
+        """A strand that observes any smooth monotone curve of y. The function shows its slopes."""
+        observed, elsewhere = (observed_values(strand, terms) for terms in self.at_points)
+        y, step = self.y[-strand.length :], 1e-5 * (np.abs(self.y) + 1e-3 * np.nanstd(self.y))
+        if observed is None or differ(observed, elsewhere) or observed.shape != (y.size, 1):
+            return None
+        if not is_monotone(y, observed[:, 0]) or self.terms[strand.names[0]].discrete:
+            return None
+        nudged = [self.attempt(self.call.with_y(self.y + sign * step)) for sign in (-1, 1)]
+        low, high = (found and observed_values(strand, found[1].terms) for found in nudged)
+        if low is None or high is None or not np.allclose(high - observed, observed - low, 1e-2, 0):
+            return None
+        curve = through(y, observed[:, 0], (high - low)[:, 0] / (2 * step[-len(y) :]))
+        return Match(strand, len(self.y) - len(y), (0,), curve=curve)
 
     @cached_property
     def _with_first_half_altered(self) -> Evaluation | None:
@@ -180,19 +190,16 @@ class Probe:
         found = self.attempt(self.call.with_y(y)) if differ(y, self.y) else None
         return found[1] if found else None
 
-    @cached_property
-    def _second_point(self) -> tuple[Arrays, Evaluation]:
-        return probe_point(self.build, seed=1)
-
     def _with_later_y_altered(self, n_known: int) -> list[tuple[Build, Evaluation]]:
         """Low values, then high ones. Those set a new record, if the model's support allows."""
         if n_known not in self._altered:
             y, self._altered[n_known] = self.y, []
-            low, high = y[: n_known or None].min(axis=0), y.max(axis=0)
-            for choices in ([low], [high + np.ptp(y, axis=0) + 1, high]):
+            least, high = np.fmin.reduce(y), np.fmax.reduce(y)
+            low = np.fmin.reduce(y[: n_known or None])
+            for choices in ([low], [2 * high - least + 1, high]):
                 for value in choices:
                     altered = y.copy()
-                    altered[n_known:] = value
+                    altered[n_known:] = value + 0 * y[n_known:]  # what is missing stays so
                     if found := self.attempt(self.call.with_y(altered)):
                         self._altered[n_known].append(found)
                         break
@@ -208,15 +215,9 @@ def looks_ahead(what: str) -> str:
     )
 
 
-def differ(one: np.ndarray, other: np.ndarray | None) -> bool:
-    if other is None or np.shape(one) != np.shape(other):
-        return True
-    return not np.allclose(one, other, 1e-9, 1e-9, equal_nan=True)
-
-
 def _other_values(y: np.ndarray) -> np.ndarray:
     """For each row another value that y takes, and so one that the model allows."""
-    return np.where(y >= y.mean(axis=0), y.min(axis=0), y.max(axis=0))
+    return np.where(y >= np.nanmean(y, axis=0), np.fmin.reduce(y), np.fmax.reduce(y)) + 0 * y
 
 
 def _fitted_into(build: Build, point: Arrays) -> Arrays:

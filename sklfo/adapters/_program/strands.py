@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Container
 
 from sklfo.adapters._program.backend import Shapes, Strand
 
@@ -28,7 +29,7 @@ def strands_by_growth(full: Shapes, short: Shapes, n_more: int) -> tuple[list[St
     return strands, irregular
 
 
-def strands_by_length(shapes: Shapes, lengths: range) -> list[Strand]:
+def strands_by_length(shapes: Shapes, lengths: Container[int]) -> list[Strand]:
     """Those whose length is about that of the series, for a model that cannot be built again."""
     strands = []
     for names in _families(shapes).values():

@@ -29,6 +29,7 @@ class View:
     run: str  # views with equal rows share a program only if they have the same
     n_known: int  # no fit has fewer rows
     first_row: int = 0
+    steps: np.ndarray | None = None  # the time step of each row, if some have several
 
     @cached_property
     def key(self) -> tuple[str, str]:
@@ -46,9 +47,17 @@ class View:
         mine, X = (t.toarray() if hasattr(t, "toarray") else t for t in (mine, X))
         if isinstance(X, np.ndarray) and X.dtype.kind == np.asarray(mine).dtype.kind == "f":
             # A transformer's rounding may depend on how many rows it is given.
-            return np.allclose(mine, X, 1e-12, 1e-12 * np.abs(X).max(initial=0), equal_nan=True)
+            size = np.abs(X[np.isfinite(X)]).max(initial=0)
+            return np.allclose(mine, X, 1e-12, 1e-12 * size, equal_nan=True)
         pair = np.asarray(mine), np.asarray(X)
         return bool(((pair[0] == pair[1]) | (pd.isna(pair[0]) & pd.isna(pair[1]))).all())
+
+    def largest_step(self) -> range:
+        """The rows of the last time step that has as many as any."""
+        if self.steps is None:
+            return range(0)
+        _, firsts, sizes = np.unique(self.steps, return_index=True, return_counts=True)
+        return range(first := firsts[sizes == sizes.max()][-1], first + sizes.max())
 
     def with_y(self, y: np.ndarray, first: int) -> "View":
         values = self.rows.y.astype(np.result_type(self.rows.y, y))

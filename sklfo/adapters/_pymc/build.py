@@ -1,19 +1,25 @@
 """A PyMC model on one set of rows."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor.random.op import RandomVariable
 
 from sklfo.adapters._program.arguments import Call
-from sklfo.adapters._program.backend import Arrays, Evaluation, Layout, Refusal, Term, constant_like
+from sklfo.adapters._program.backend import Arrays, Evaluation, Layout, Refusal, Term
 from sklfo.adapters._pymc.batched.interpreter import Plan, Values
 from sklfo.adapters._pymc.densities import Densities
 from sklfo.adapters._pymc.graphs import ModelGraphs
+from sklfo.adapters._pymc.lags import with_symbolic_y
 from sklfo.adapters._pymc.program import PyMCProgram
-from sklfo.adapters._pymc.traversal import leaves, same_graphs
+from sklfo.adapters._pymc.traversal import in_order, kind, leaves, same_graphs
 
 _MIN_HIDDEN_ROWS = 4
 
@@ -22,45 +28,83 @@ class PyMCBuild:
     """``call`` is how the model was made, unless the user built it."""
 
     def __init__(self, model: Any, call: Call | None) -> None:
-        _require_supported(model)
+        if not model.free_RVs:
+            raise Refusal("The model has no parameters: it declares no variable without observed=.")
         self._model, self._call, self._graphs = model, call, ModelGraphs(model)
-        self._typical = {k: np.asarray(v) for k, v in model.initial_point(random_seed=0).items()}
-        self.shapes = {name: self._typical[name].shape for name in self._graphs.inputs}
+        start = model.initial_point(random_seed=0)
+        self._typical = {name: np.asarray(start[name]) for name in self._graphs.inputs}
+        self.shapes = {name: value.shape for name, value in self._typical.items()}
         self._densities = Densities(self._graphs, self._typical)
-        observed = [variable.value for variable in self._graphs.observed.values()]
         self._plan = Plan([*self._densities.priors.values(), *self._densities.terms.values()])
-        self._observed = dict(zip(self._graphs.observed, Plan(observed)({}), strict=True))
+        self._observed, self._plans = dict[str, np.ndarray](), dict[str, tuple[Plan, Variable]]()
+        for name, one in self._graphs.observed.items():
+            values = self._observed[name] = self._densities.example(one.value)
+            if one.missing is not None:
+                self._observed[name] = values.astype(float)
+                self._observed[name][one.missing] = np.nan
 
     def typical_point(self) -> Arrays:
         return dict(self._typical)
 
     def evaluate(self, point: Arrays) -> Evaluation:
-        found = [np.asarray(values[0], dtype=float) for values in self._plan(self._given(point))]
+        found = [x[0, ...].astype(float) for x in self._plan.in_chunks(self._given(point), 1)]
         priors = dict(zip(self._densities.priors, found, strict=False))
         densities = dict(zip(self._densities.terms, found[len(priors) :], strict=True))
-        observed = {name: values[0, ...] for name, values in self._observed.items()}
-        shapes = [values.shape for values in (*densities.values(), *observed.values())]
+        shapes = [values.shape for values in (*densities.values(), *self._observed.values())]
         long = max(
             _MIN_HIDDEN_ROWS, max((n for shape in shapes for n in shape), default=0) * 3 // 4
         )
-        terms = {
-            name: Term(
-                density,
-                observed.get(name),
-                discrete=name in observed and self._is_discrete(name),
-                hides_rows=max(density.shape, default=0) < long
-                and _longest_data(self._densities.terms[name]) >= long,
-            )
-            for name, density in densities.items()
-        }
+        terms = {}
+        for name, density in densities.items():
+            sizes = (size for data in _data([self._densities.terms[name]]) for size in data.shape)
+            hides = max(density.shape, default=0) < long <= max(sizes, default=0)
+            terms[name] = Term(density, hides_rows=hides)
+            if one := self._graphs.observed.get(name):
+                discrete = not one.distribution.type.dtype.startswith("float")
+                own = _is_handwritten(one.distribution)
+                terms[name] = Term(density, self._observed[name], discrete, hides, own)
         return Evaluation(terms, priors)
 
-    def density_of_constant(self, name: str, point: Arrays) -> np.ndarray:
-        variable = self._graphs.observed[name]
-        values = constant_like(self._observed[name].shape[1:], self._is_discrete(name))
-        constant = pt.constant(values.astype(variable.distribution.type.dtype))
-        density = self._densities.refined(*replace(variable, value=constant).density_of(()))
-        return np.asarray(Plan([density])(self._given(point))[0][0], dtype=float)
+    def own_densities(self, point: Arrays) -> dict[str, float]:
+        try:
+            found = self._own_function(*(x[0] for x in self._given(point).values()))
+        except Exception:  # a parameter is invalid at this point, or an op has no Python code
+            return {}
+        return {name: np.sum(x) for name, x in zip(self._graphs.own_densities, found, strict=True)}
+
+    @cached_property
+    def _own_function(self) -> Any:
+        inputs, outputs = self._graphs.inputs.values(), self._graphs.own_densities.values()
+        with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+            mode = Mode("vm", None)  # nothing is compiled
+            return pytensor.function([*inputs], [*outputs], mode=mode, on_unused_input="ignore")
+
+    def density_at(self, name: str, point: Arrays, values: np.ndarray) -> np.ndarray:
+        if name not in self._plans:
+            variable = self._graphs.observed[name]
+            own = pt.constant(
+                self._densities.example(variable.value), dtype=variable.distribution.dtype
+            )
+            density = self._densities.refined(*replace(variable, value=own).density_of([own]))
+            self._plans[name] = Plan([density]), own
+        plan, own = self._plans[name]
+        with np.errstate(all="ignore"):
+            given = self._given(point) | {own: values.astype(own.dtype)}
+        return plan.in_chunks(given, len(values))[0].astype(float)
+
+    def totals_given_y(self, names: Sequence[str]) -> Callable[[Arrays, np.ndarray], np.ndarray]:
+        assert self._call is not None
+        graphs, y = with_symbolic_y(self._call)
+        plan = Plan([pt.add(*(graphs.own_densities[name].sum() for name in names))])
+
+        def totals(point: Arrays, ys: np.ndarray) -> np.ndarray:
+            given = graphs.given({name: value[None] for name, value in point.items()})
+            return plan.in_chunks(given | {y: ys}, len(ys))[0]
+
+        return totals
+
+    def constants(self) -> list[np.ndarray]:
+        return _data(self._plan.outputs)
 
     def same_as(self, other: Any) -> bool:
         starts = self._typical, other._typical
@@ -86,23 +130,14 @@ class PyMCBuild:
     def _given(self, point: Arrays) -> Values:
         return self._graphs.given({name: np.asarray(v)[None] for name, v in point.items()})
 
-    def _is_discrete(self, name: str) -> bool:
-        return self._model[name].type.dtype.startswith(("int", "uint", "bool"))
+
+def _data(outputs: Sequence[Variable]) -> list[np.ndarray]:
+    data = [leaf.data for leaf in leaves(outputs) if isinstance(leaf, Constant)]
+    return [one for one in data if isinstance(one, np.ndarray)]
 
 
-def _longest_data(density: Variable) -> int:
-    data = [leaf for leaf in leaves([density]) if isinstance(leaf, Constant)]
-    return max((size for leaf in data for size in np.shape(leaf.data)), default=0)
-
-
-def _require_supported(model: Any) -> None:
-    if not model.free_RVs:
-        raise Refusal("The model has no parameters: it declares no variable without observed=.")
-    free = {rv.name for rv in model.free_RVs}
-    for rv in model.observed_RVs:
-        name = rv.name.removesuffix("_observed")
-        if f"{name}_unobserved" in free:
-            raise Refusal(
-                f"{name!r} has missing values, and PyMC's imputation loses track of which row "
-                "each value belongs to. Drop those rows, or fill in the values."
-            )
+def _is_handwritten(distribution: Variable) -> bool:
+    random = [
+        v for v in in_order([distribution]) if v.owner and isinstance(v.owner.op, RandomVariable)
+    ]
+    return not all(map(kind, [distribution, *random]))

@@ -1,9 +1,10 @@
 """A model's log densities, with an entry for each row wherever that can be had."""
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from sklfo.adapters._program.backend import Arrays, Refusal
+from sklfo.adapters._program.backend import TEMPERING, Arrays, Refusal
 from sklfo.adapters._pymc.batched.example import Example
 from sklfo.adapters._pymc.batched.interpreter import Plan
 from sklfo.adapters._pymc.graphs import ModelGraphs
@@ -30,6 +31,10 @@ class Densities:
             name: self._finest(density, observed.get(name))
             for name, density in zip(terms, checked, strict=True)
         }
+        for name, one in graphs.observed.items():
+            if one.weight not in (None, 1):
+                finite = pt.switch(pt.isinf(self.terms[name]), 0, self.terms[name])
+                self.terms[name + TEMPERING] = (one.weight - 1) * finite
 
     def checked(self, density: Variable) -> Variable:
         return checked_by_entry([density], self.example.shape)[0]

@@ -30,6 +30,8 @@ class PyMCEstimator(ProgramEstimator):
         may return the ``pm.Model`` or just declare its variables.
     target : str or list of str, optional
         The observed variable or potential to score, where several could be.
+    model_kwargs : dict, optional
+        Further arguments of the function. A search varies one as ``{"model__name": [...]}``.
     independent_rows : bool, default=False
         For a built model: it holds no lags of y, so it may forecast past lead 1.
     n_draws : int, default=4000
@@ -50,6 +52,7 @@ class PyMCEstimator(ProgramEstimator):
         model: Any,
         target: str | Sequence[str] | None = None,
         *,
+        model_kwargs: dict[str, Any] | None = None,
         independent_rows: bool = False,
         n_draws: int = 4000,
         n_chains: int = 4,
@@ -60,6 +63,7 @@ class PyMCEstimator(ProgramEstimator):
     ) -> None:
         self.model = model
         self.target = target
+        self.model_kwargs = model_kwargs
         self.independent_rows = independent_rows
         self.n_draws = n_draws
         self.n_chains = n_chains

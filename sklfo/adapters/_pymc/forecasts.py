@@ -17,6 +17,7 @@ from sklfo.adapters._pymc.traversal import (
     descendants,
     in_order,
     inlined,
+    name_of,
     random_part,
 )
 from sklfo.adapters._pymc.windows import Span, Windows
@@ -38,7 +39,7 @@ def opened(graph: Variable, example: Example) -> Variable:
     """The graph in plain ops and with its shapes as constants, so that none calls for a draw."""
 
     def rule(node: Apply, inputs: list[Variable]) -> list[Variable]:
-        if type(node.op).__name__ in ("Shape", "Shape_i"):
+        if name_of(node.op) in ("Shape", "Shape_i"):
             return [pt.constant(example(node.outputs[0]), dtype="int64")]
         return applied(node, inputs)
 

@@ -13,9 +13,11 @@ from pytensor.graph import rewrite_graph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.random.type import RandomType
 
-from sklfo.adapters._program.backend import Arrays
+from sklfo.adapters._program.backend import Arrays, Refusal
+from sklfo.adapters._program.layouts import needs_missing
+from sklfo.adapters._pymc.imputed import Whole, rejoined
 from sklfo.adapters._pymc.joint import Split, log_density_of, split
-from sklfo.adapters._pymc.traversal import applied, copied, in_order, leaves
+from sklfo.adapters._pymc.traversal import applied, copied, in_order, kind, leaves
 
 
 @dataclass
@@ -25,6 +27,8 @@ class Random:
     name: str
     value: Variable  # what is observed, or a parameter on its own scale
     distribution: Variable
+    missing: np.ndarray | None = None  # for whose entries the value has stand-ins
+    weight: float | None = None  # by which PyMC scales its log density
 
     @cached_property
     def split(self) -> Split | None:
@@ -51,24 +55,27 @@ class ModelGraphs:
         self._model = model
         self.copies: dict[Variable, Variable] = {}
         self.inputs: dict[str, Variable] = {}
-        for value in model.value_vars:
+        wholes = {rv: whole for rv in model.observed_RVs if (whole := rejoined(model, rv))}
+        unused = {whole.unused for whole in wholes.values()}
+        free = self._free = [rv for rv in model.free_RVs if rv not in unused]
+        for value in (model.rvs_to_values[rv] for rv in free):
             plain = pt.TensorType(value.type.dtype, value.type.shape)(value.name)
             self.inputs[value.name], self.copies[value] = plain, _like(value, plain)
 
-        free, observed = model.free_RVs, model.observed_RVs
-        unregistered = [applied(rv.owner, rv.owner.inputs)[rv.index] for rv in (*free, *observed)]
-        found = model.replace_rvs_by_values([*free, *unregistered])
-        data = [model.rvs_to_values[rv] for rv in observed]
+        variables = [
+            Random(rv.name, rv, applied(rv.owner, rv.owner.inputs)[rv.index]) for rv in free
+        ]
+        variables += [_observed(model, rv, wholes.get(rv)) for rv in model.observed_RVs]
+        found = model.replace_rvs_by_values([*free, *(one.distribution for one in variables)])
+        data = [one.value for one in variables[len(free) :]]
         found = self._plain([*found[: len(free)], *data, *found[len(free) :]])
-        variables = {
-            rv.name: Random(rv.name, value, distribution)
-            for rv, value, distribution in zip(
-                (*free, *observed), found, found[len(unregistered) :], strict=False
-            )
-        }
+        for number, one in enumerate(variables):
+            one.value, one.distribution = found[number], found[len(variables) + number]
+            if one.missing is not None and one.split and kind(one.distribution) != "MvNormalRV":
+                raise Refusal(needs_missing(one.name))
         #: By the names of the inputs.
-        self.parameters = dict(zip(self.inputs, (variables[rv.name] for rv in free), strict=True))
-        self.observed = {rv.name: variables[rv.name] for rv in observed}
+        self.parameters = dict(zip(self.inputs, variables, strict=False))
+        self.observed = {one.name: one for one in variables[len(free) :]}
 
     def given(self, points: Arrays) -> dict[Variable, np.ndarray]:
         """Draws by name, as values of the inputs."""
@@ -83,16 +90,32 @@ class ModelGraphs:
         forward = transform.forward(_like(rv, own), *rv.owner.inputs)
         return own, self._plain(self._model.replace_rvs_by_values([forward]))[0]
 
+    @cached_property
+    def own_densities(self) -> dict[str, Variable]:
+        """PyMC's: of the inputs, with their Jacobians, and of observed variables and potentials."""
+        model = self._model
+        names = dict(zip(self._free, self.inputs, strict=True))
+        names |= dict(zip(model.observed_RVs, self.observed, strict=True))
+        names |= {potential: potential.name for potential in model.potentials}
+        every = [*model.free_RVs, *model.observed_RVs, *model.potentials]
+        found = dict(zip(every, model.logp(every, sum=False), strict=True))
+        for rv, one in zip(model.observed_RVs, self.observed.values(), strict=True):
+            if one.missing is not None and kind(rv) == "PartialObservedRV":
+                del names[rv]  # its density is joint with that of the imputed values
+        return dict(zip(names.values(), self._plain([found[rv] for rv in names]), strict=True))
+
     def log_densities(self) -> tuple[dict[str, Variable], dict[str, Variable]]:
-        """Of the inputs, with their Jacobians; and of the observed variables and potentials."""
-        model, n_free = self._model, len(self.inputs)
-        terms = [*model.observed_RVs, *model.potentials]
-        found = self._plain(model.logp([*model.free_RVs, *terms], sum=False))
-        densities = {term.name: one for term, one in zip(terms, found[n_free:], strict=True)}
-        for name, variable in self.observed.items():
-            if variable.split and variable.split.log_density is not None:
-                densities[name] = variable.split.log_density
-        return dict(zip(self.inputs, found, strict=False)), densities
+        """The priors and the terms, with joint densities split into entries."""
+        terms = {k: v for k, v in self.own_densities.items() if k not in self.inputs}
+        for name, one in self.observed.items():
+            if one.split and one.split.log_density is not None:
+                terms[name] = one.split.log_density
+            elif one.missing is not None or one.weight is not None:
+                terms[name] = log_density_of(one.distribution, one.value)
+            if one.missing is not None:
+                extra = terms[name].type.ndim - one.missing.ndim
+                terms[name] = pt.switch(pt.shape_padright(one.missing, extra), 0, terms[name])
+        return {name: self.own_densities[name] for name in self.inputs}, terms
 
     def _plain(self, outputs: list[Variable]) -> list[Variable]:
         for leaf in leaves(outputs):
@@ -112,6 +135,17 @@ class ModelGraphs:
         if isinstance(node.op, CheckParameterValue) and not self._model.check_bounds:
             return inputs[:1]
         return applied(node, inputs)
+
+
+def _observed(model: Any, rv: Variable, whole: Whole | None) -> Random:
+    if whole is not None:
+        return Random(whole.name, pt.constant(whole.values), whole.distribution, whole.missing)
+    value, weight, own = model.rvs_to_values[rv], None, rv
+    if kind(rv) == "MinibatchRandomVariable":  # which total_size= makes
+        own, *sizes = rv.owner.inputs
+        pairs = zip(sizes, value.shape.eval(mode="FAST_COMPILE"), strict=True)
+        weight = np.prod([1.0, *(total.data / size for total, size in pairs if total.data)])
+    return Random(rv.name, value, applied(own.owner, own.owner.inputs)[own.index], weight=weight)
 
 
 def _is_labelled(variable: Variable) -> bool:

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.random.type import RandomType
 
 from sklfo.adapters._pymc.batched import movement, scans
-from sklfo.adapters._pymc.traversal import copied, in_order, inlined, kind, random_part
+from sklfo.adapters._pymc.traversal import copied, in_order, inlined, kind, name_of, random_part
 
 
 class Split(NamedTuple):
@@ -170,7 +170,7 @@ def _has_memory(generative: Variable) -> bool:
             inner = random_part(node.op.inner_outputs[: len(scans.taps(node))])
             if inner or not random.isdisjoint(node.inputs):
                 return True
-        elif name in ("CumOp", "Dot") or type(getattr(node.op, "core_op", 0)).__name__ == "Dot":
+        elif name in ("CumOp", "Dot") or name_of(getattr(node.op, "core_op", 0)) == "Dot":
             return True
     return False
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 from pytensor.tensor.type import TensorType
@@ -72,7 +73,8 @@ def in_function(call: Call, graphs: ModelGraphs, layout: Layout, agree: Agree) -
     with suppress(Exception), recorded_warnings():  # the function may not take such a y
         tried = [(y, _graphs(call.with_y(y))) for y in _altered(call.rows.y)]
         with suppress(Exception):
-            lags = _symbolic(call)
+            symbolic, leaf = with_symbolic_y(call)
+            lags = Lags(symbolic, lambda y: {leaf: _like(leaf, y)}, lambda tape, y: {leaf: y})
             if all(agree(lags, y, rebuilt) for y, rebuilt in tried):
                 return lags
         linear = _Linear(call, graphs, layout)
@@ -86,21 +88,21 @@ class _Series(TensorSharedVariable):
         return int(self.type.shape[0])
 
 
-def _symbolic(call: Call) -> Lags:
-    """The function is given a tensor in place of the array."""
+def with_symbolic_y(call: Call) -> tuple[ModelGraphs, Variable]:
+    """The function is given a tensor in place of the array, which is this leaf of its graphs."""
     y = call.rows.y
     series = _Series(TensorType(y.dtype, y.shape), y.copy(), strict=False, name="y")
     graphs = _graphs(call, series)
-    leaf = graphs.copies[series]
-    return Lags(graphs, lambda own: {leaf: _like(leaf, own)}, lambda tape, own: {leaf: own})
+    return graphs, graphs.copies.setdefault(series, pt.constant(y))
 
 
 class _Linear:
-    """Constants that are linear in y, such as a matrix of lags. A value's slopes cost one build."""
+    """Constants that are linear in what is observed, as lags are. A value's slopes cost a build."""
 
     def __init__(self, call: Call, graphs: ModelGraphs, layout: Layout) -> None:
         self._call, self._layout, self._outputs = call, layout, _outputs(graphs, layout)
-        self._leaves, self._real = _constants(self._outputs), call.rows.y.ravel().astype(float)
+        self._leaves, self._curve = _constants(self._outputs), layout.curve
+        self._real = self._curve(call.rows.y.ravel().astype(float))
         self._slopes: dict[int, list[tuple[Variable, np.ndarray, np.ndarray]]] = {}
 
     def explains(self, y: np.ndarray, rebuilt: ModelGraphs) -> bool:
@@ -112,7 +114,7 @@ class _Linear:
         return all(np.allclose(a, b, 1e-9, 1e-9 * np.ptp(y), equal_nan=True) for a, b in pairs)
 
     def data(self, y: np.ndarray) -> Values:
-        changes, found = y.reshape(len(y), -1) - self._real, {}
+        changes, found = self._curve(y.reshape(len(y), -1)) - self._real, {}
         for place in np.flatnonzero((changes != 0).any(axis=0)).tolist():
             for leaf, moved, slopes in self._slopes_for(place):
                 if leaf not in found:
@@ -122,7 +124,7 @@ class _Linear:
 
     def cells(self, tape: Tape, y: Cells) -> dict[Variable, Cells]:
         found: dict[Variable, np.ndarray] = {}
-        for place, cell in enumerate(y.ids.ravel()):
+        for place, cell in enumerate(tape.elementwise(self._curve, y).ids.ravel()):
             change = tape.elementwise(np.subtract, Cells(np.asarray(cell)), self._real[place, ...])
             for leaf, moved, slopes in self._slopes_for(place):
                 if leaf not in found:
@@ -135,7 +137,7 @@ class _Linear:
         if place not in self._slopes:
             real, y = self._call.rows.y, self._call.rows.y.copy()
             y.flat[place] = real.min() if real.flat[place] >= real.mean() else real.max()
-            step, found = float(y.flat[place]) - float(real.flat[place]), []
+            step, found = self._curve(float(y.flat[place])) - self._real[place], []
             rebuilt = _constants(_outputs(_graphs(self._call.with_y(y)), self._layout))
             for leaf, other in zip(self._leaves, rebuilt, strict=True):
                 change = other.data.astype(float).ravel() - leaf.data.ravel()

@@ -126,10 +126,16 @@ class PyMCProgram:
 
     def _on_window(self, name: str, window: Variable, windows: Windows) -> Variable:
         density, rows = self._densities.terms[name], self._layout.rows[name]
+        if (missing := self._layout.missing.get(name)) is not None:
+            density = pt.switch(missing, 0, density)
         if not rows.ndim:
             return pt.switch((window[0] <= rows) & (rows < window[1]), density, 0)
-        span = Span(density.type.ndim - rows.ndim, -int(rows.flat[0]), 0, len(rows))
-        return windows.take(density, span)
+        axis, rows = density.type.ndim - rows.ndim, rows.ravel()
+        if (np.diff(rows) == 1).all():
+            return windows.take(density, Span(axis, -int(rows[0]), 0, len(rows)))
+        ends = pt.constant(np.searchsorted(np.sort(rows), np.arange(self._layout.n_rows + 1)))
+        picked = pt.constant(rows.argsort(kind="stable"))[ends[window[0]] : ends[window[1]]]
+        return windows.picking(picked).take(density, Span(axis, 0, 0, len(rows)))
 
     def _n_categories(self, distribution: Variable) -> int | None:
         if (place := _PROBABILITIES.get(kind(distribution))) is not None:

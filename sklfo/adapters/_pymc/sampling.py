@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable
 from importlib.util import find_spec
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -163,6 +164,11 @@ class Sampler:
         options = defaults | {"nuts_sampler": "pymc"} | options
         options.setdefault("quiet", not options["progressbar"])
         if options["nuts_sampler"] == "pymc":
+            known = {*signature(pm.sample).parameters, *(method.name for method in STEP_METHODS)}
+            known -= {"target_accept"}
+            settings = options.pop("nuts_sampler_kwargs", {}) | options.pop("nuts", {})
+            settings |= {name: options.pop(name) for name in sorted(options.keys() - known)}
+            options |= {"nuts": settings} if settings else {}
             if options["cores"] == 1:
                 options["callback"] = _watchful(options.get("callback"), sampling)
             if "step" in options or not self._continuous:
@@ -188,9 +194,6 @@ class Sampler:
         make = options.get("step")
         methods = {method.name for method in STEP_METHODS}
         settings = {name: options.pop(name) for name in methods & options.keys()}
-        if "target_accept" in options:
-            accept = {"target_accept": options.pop("target_accept")}
-            settings["nuts"] = settings.get("nuts", {}) | accept
         if (key := (make, repr(settings))) not in self._kept:
             with self._twin:
                 given, chosen = assign_step_methods(self._twin, make and make(), STEP_METHODS)

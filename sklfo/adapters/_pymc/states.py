@@ -25,6 +25,10 @@ def unroll_model(
     lags: tuple[Lags, Cells] | None,
 ) -> Unrolled:
     replay, example, terms = Replay(tape), densities.example, densities.terms
+    for strand in layout.target:
+        split = graphs.observed[strand.names[0]].split
+        if split and split.axis == strand.axis and not split.stepwise:
+            raise CannotStep("each row of y needs all the earlier ones")
     known: Known = {}
     for name, variable in graphs.inputs.items():
         free = graphs.parameters[name]
@@ -42,7 +46,7 @@ def unroll_model(
         terms = terms | {
             name: densities.refined(*copied([*source.observed[name].density_of(data)], dict(same)))
             for name in layout.rows
-            if name in source.observed
+            if name in source.observed and layout.growing
         }
 
     def replayed(variable: Random, forecast: Variable | None) -> Cells:
@@ -71,7 +75,7 @@ def unroll_model(
             if len(observed[name].batch_shape) < n_axes:
                 raise CannotStep(f"the rows of {name!r} cannot be drawn one at a time")
 
-    by_row = {name: replay.run([terms[name]], known)[0] for name in layout.rows}
+    by_row = {name: replay.run([terms[name]], known)[0] for name in layout.rows if layout.growing}
     others = [density for name, density in terms.items() if name not in layout.rows]
     others += [prior for name, prior in densities.priors.items() if name not in layout.growing]
     growing = {graphs.inputs[name] for name in layout.growing}

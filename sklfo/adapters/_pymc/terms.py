@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply, Variable
 
 from sklfo.adapters._pymc.batched.elementwise import reduced_axes
 from sklfo.adapters._pymc.batched.movement import IDENTITIES
-from sklfo.adapters._pymc.traversal import applied, copied, kind
+from sklfo.adapters._pymc.traversal import applied, copied, kind, name_of
 
 ShapeOf = Callable[[Variable], tuple[int, ...]]
 
@@ -59,7 +59,7 @@ def unsummed(density: Variable, shape_of: ShapeOf) -> Variable | None:
         return node.inputs[0] if inner is None else inner
     if name != "Elemwise" or density.type.ndim:
         return None
-    operation = type(node.op.scalar_op).__name__
+    operation = name_of(node.op.scalar_op)
     parts = [unsummed(one, shape_of) for one in node.inputs]
     sums = [position for position, part in enumerate(parts) if part is not None]
     additive = len(sums) == len(parts) and len({shape_of(parts[i]) for i in sums}) == 1

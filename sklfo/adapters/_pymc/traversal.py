@@ -7,10 +7,18 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.random.op import RandomVariable
 
+from sklfo.adapters._pymc.plain_draws import by_rejection, by_switch
+
 
 def kind(variable: Variable) -> str | None:
-    """The class name of the op that makes it. Names outlast PyTensor's moves between modules."""
-    return type(variable.owner.op).__name__ if variable.owner else None
+    """Of the op that makes it."""
+    return name_of(variable.owner.op) if variable.owner else None
+
+
+def name_of(op: Any) -> str:
+    """Its class name, which outlasts PyTensor's moves between modules. Empty for a user's op."""
+    library = type(op).__module__.partition(".")[0]
+    return type(op).__name__ if library in ("pytensor", "pymc", "pymc_extras") else ""
 
 
 def in_order(
@@ -106,5 +114,10 @@ def inlined(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
     """A rule for :func:`copied` that opens every op that is made of other ops."""
     if not isinstance(node.op, OpFromGraph):
         return applied(node, inputs)
+    plain = name_of(node.op) == "TruncatedRV" and isinstance(node.op.base_rv_op, RandomVariable)
+    if plain and "Scan" in map(kind, in_order(node.op.inner_outputs)):
+        return [by_rejection(node, list(inputs)), *[inputs[0]] * (len(node.outputs) - 1)]
+    if name_of(node.op) in ("MixtureRV", "_HurdleRV") and not node.op.ndim_supp:
+        return [inputs[0], by_switch(list(inputs))]
     given = dict(zip(node.op.inner_inputs, inputs, strict=True))
     return copied(node.op.inner_outputs, given, inlined)

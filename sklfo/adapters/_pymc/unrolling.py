@@ -16,7 +16,7 @@ from pytensor.tensor.random.type import RandomType
 from sklfo.adapters._pymc.batched import movement, scans
 from sklfo.adapters._pymc.batched.elementwise import apply_scalar_op, reduce_along, reduced_axes
 from sklfo.adapters._pymc.batched.interpreter import Noise, Plan, leaf_value, sample
-from sklfo.adapters._pymc.traversal import draws, in_order
+from sklfo.adapters._pymc.traversal import draws, in_order, inlined, name_of
 from sklfo.adapters._states.tape import CannotStep, Cells, Tape
 
 Known = dict[Variable, Any]  # cells, or one draw's plain values
@@ -30,6 +30,7 @@ class Replay:
         self.noise = Noise(np.random.default_rng(0), 1)
         self.random_operations: set[int] = set()  # by their place on the tape
         self._plans: dict[Apply, Plan] = {}
+        self._opened: dict[Apply, list[Variable]] = {}
 
     def run(self, outputs: Sequence[Variable], known: Known) -> list[Any]:
         """It adds to ``known``."""
@@ -45,7 +46,7 @@ class Replay:
         return [known[output] for output in outputs]
 
     def _apply(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
-        op, name = node.op, type(node.op).__name__
+        op, name = node.op, name_of(node.op)
         x: Any = inputs[0] if inputs else None
         if name in ("Shape", "Shape_i"):
             return self._plainly(node, [np.broadcast_to(0.0, x.shape)])
@@ -55,8 +56,12 @@ class Replay:
             return [x]
         if isinstance(op, Elemwise) and len(node.outputs) == 1:
             return [self.tape.elementwise(partial(_scalar, node), *inputs)]
+        if name == "IfElse" and len(inputs) == 3:
+            return [self.tape.elementwise(np.where, *inputs)]
         if isinstance(op, OpFromGraph):
-            return self.run(op.inner_outputs, dict(zip(op.inner_inputs, inputs, strict=True)))
+            if node not in self._opened:
+                self._opened[node] = inlined(node, op.inner_inputs)
+            return self.run(self._opened[node], dict(zip(op.inner_inputs, inputs, strict=True)))
         if isinstance(op, RandomVariable):
             return [None, self._drawn(node, inputs)]
         if name == "Sum":
@@ -70,7 +75,7 @@ class Replay:
         if name == "CumOp" and (op.axis is not None or x.ids.ndim == 1):
             combine = np.add if op.mode == "add" else np.multiply
             return [self.tape.accumulate(combine, x, op.axis or 0)]
-        if type(getattr(op, "core_op", op)).__name__ == "Dot":
+        if name_of(getattr(op, "core_op", op)) == "Dot":
             return [self.tape.dot(x[..., :, None, :], _transposed(inputs[1])[..., None, :, :])]
         if name == "Scan" and not (op.info.n_mit_mot or op.info.as_while or isinstance(x, Cells)):
             return self._scanned(node, inputs)

@@ -4,6 +4,7 @@ Masking the other rows would still compute them, and one that is invalid would m
 NaN. So the slice is pushed down the graph, towards the data, as far as each op allows.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +19,15 @@ from pytensor.tensor.random.op import RandomVariable
 from sklfo.adapters._pymc.batched import movement, scans
 from sklfo.adapters._pymc.batched.elementwise import reduced_axes
 from sklfo.adapters._pymc.batched.example import Example
-from sklfo.adapters._pymc.traversal import descendants, draws, in_order, inlined, kind, leaves
+from sklfo.adapters._pymc.traversal import (
+    descendants,
+    draws,
+    in_order,
+    inlined,
+    kind,
+    leaves,
+    name_of,
+)
 
 _MAX_DEPTH = 150
 
@@ -55,9 +64,17 @@ class Windows:
         self._is_source = lambda v: is_source(v) or (v.owner is not None and draws(v.owner))
         self._window, self._example, self._shape = window, example, example.shape
         self._made: dict[Any, Any] = {}
-        self._depth = 0
+        self._depth, self._picked = 0, None
+
+    def picking(self, entries: Variable) -> "Windows":
+        """For rows that are not side by side. Only ops that treat each row alike are passed."""
+        other = copy.copy(self)
+        other._made, other._picked = {}, entries
+        return other
 
     def ends(self, span: Span) -> tuple[Any, Any]:
+        if self._picked is not None:
+            return 0, self._picked.shape[0]
         start, stop = (pt.clip(self._window[i] + span.offset, span.low, span.high) for i in (0, 1))
         return (span.low, stop) if span.from_low else (start, stop)
 
@@ -70,7 +87,8 @@ class Windows:
         return self._made[variable, span]
 
     def _sliced(self, variable: Variable, span: Span) -> Variable:
-        return variable[(slice(None),) * span.axis + (slice(*self.ends(span)),)]
+        rows = slice(*self.ends(span)) if self._picked is None else self._picked
+        return variable[(slice(None),) * span.axis + (rows,)]
 
     def _along(self, variable: Variable, span: Span) -> Variable:
         """For an input that may broadcast."""
@@ -99,8 +117,9 @@ class Windows:
             if node not in self._made:
                 self._made[node] = inlined(node, node.inputs)
             return self.take(self._made[node][variable.index], span)
-        core = type(op.core_op).__name__ if isinstance(op, Blockwise) else name
-        return _RULES[core](self, variable, span) if core in _RULES else None
+        core = name_of(op.core_op) if isinstance(op, Blockwise) else name
+        usable = _RULES if self._picked is None else ("Alloc", "DimShuffle", "Dot")
+        return _RULES[core](self, variable, span) if core in usable else None
 
     def _varies(self, variable: Variable) -> bool:
         if variable not in self._made:
@@ -178,7 +197,7 @@ class Windows:
         """The leading block of a lower Cholesky factor is that of the leading block."""
         op: Any = factor.owner.op if factor.owner else None
         core: Any = getattr(op, "core_op", op)
-        if type(core).__name__ != "Cholesky" or not core.lower:
+        if name_of(core) != "Cholesky" or not core.lower:
             return None
         matrix, span = factor.owner.inputs[0], span.with_past().on(factor.type.ndim - 2)
         if _is_constant(matrix):  # it is factorised once, when the graph is compiled

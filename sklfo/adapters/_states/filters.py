@@ -5,6 +5,8 @@ import numpy as np
 from sklfo._numerics.particles import Particles, one_particle, resampled, seed_of, weighted
 from sklfo.adapters._states.stepper import Stepper
 
+_ROWS_PER_MARK = 16
+
 
 class Filters:
     """Rows are the model's own. Requests that move forward cost one pass in all."""
@@ -18,6 +20,7 @@ class Filters:
         seed = seed_of([values.reshape(len(values), -1)[:, 0] for values in constrained.values()])
         self._start = self._ahead = self._behind = Particles(state, None, origin, seed)
         self._columns: list[np.ndarray] = []
+        self._marks = [self._start]
 
     def log_densities(self, start: int, stop: int, hidden: np.ndarray) -> np.ndarray:
         """Shape ``(n_draws, stop - start)``: each row given those before it that are not hidden."""
@@ -46,9 +49,11 @@ class Filters:
     def _at(self, row: int) -> Particles:
         """The filters are run a second time, since keeping every row's would take much memory."""
         if self._behind.row > row:
-            self._behind = self._start
+            self._behind = next(mark for mark in reversed(self._marks) if mark.row <= row)
         while self._behind.row < row:
             self._behind = self._step(self._behind)[0]
+            if self._shape[1] == 1 and self._behind.row == self._marks[-1].row + _ROWS_PER_MARK:
+                self._marks.append(self._behind)
         return self._behind
 
     def _step(self, particles: Particles, seen: bool = True) -> tuple[Particles, np.ndarray]:

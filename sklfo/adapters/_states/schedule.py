@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklfo.adapters._states.tape import CannotStep, Operation
+from sklfo.adapters._states.tape import CannotStep, Operation, Tape
 
 _MAX_STATE_SIZE = 256
 
@@ -62,6 +62,37 @@ def make_schedule(
     return schedule
 
 
+def without_own_values(tape: Tape, draws: list[Draw], ids: np.ndarray, y: np.ndarray) -> list[Draw]:
+    """A draw of y that reads its own value gets the real one, by copies of the operations between.
+
+    Kalman filters ask whether it is missing, and a mean may be written as y minus its error.
+    """
+    makers = {cell: one for one in tape.operations for cell in one.outputs}
+    latest = {cell: row for row, cells in enumerate(ids.tolist()) for cell in cells}
+    for one in tape.operations:
+        latest.update(dict.fromkeys(one.outputs, max(latest.get(c, -1) for c in one.inputs)))
+
+    def rewired(one: Operation, row: int, copies: dict[int, int]) -> Operation:
+        for cell in one.inputs:
+            if latest.get(cell) == row and cell in makers and cell not in copies:
+                maker = rewired(makers[cell], row, copies)
+                outputs = tape.new((len(maker.outputs),)).ids.tolist()
+                copies.update(zip(maker.outputs, outputs, strict=True))
+                tape.operations.append(maker._replace(outputs=outputs))
+        swap = np.vectorize(lambda cell: copies.get(cell, cell), [int])
+        blocks = one.blocks and [swap(block) for block in one.blocks]
+        return one._replace(inputs=swap(one.inputs).tolist(), blocks=blocks)
+
+    def freed(draw: Draw) -> Draw:
+        one, row = draw
+        if row is None or row not in map(latest.get, one.inputs):
+            return draw
+        real = dict(zip(ids[row].tolist(), tape.lift(y[row]).ids.tolist(), strict=True))
+        return Draw(rewired(one, row, {cell: real[cell] for cell in one.outputs}), row)
+
+    return [freed(draw) for draw in draws]
+
+
 def operation_of(work: Operation | Draw) -> Operation:
     return work.operation if isinstance(work, Draw) else work
 
@@ -82,5 +113,5 @@ def _require_small_steps(schedule: Schedule) -> None:
         random.difference_update(schedule.expired[row])
         if len(random) > _MAX_STATE_SIZE:
             raise CannotStep(f"a row depends on more than {_MAX_STATE_SIZE} earlier values")
-    if sum(n_drawn) == max(n_drawn):
+    if sum(n_drawn) == max(n_drawn) > 0:
         raise CannotStep("one row depends on all of them")

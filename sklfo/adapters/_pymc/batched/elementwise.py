@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from sklfo.adapters._pymc.traversal import name_of
+
 
 def _log1mexp(x: np.ndarray) -> np.ndarray:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
@@ -32,7 +34,7 @@ def _numpy_function(scalar_op: Any) -> Callable[..., Any] | None:
 
 
 def apply_scalar_op(scalar_op: Any, inputs: Sequence[np.ndarray], dtype: str) -> np.ndarray:
-    name = type(scalar_op).__name__
+    name = name_of(scalar_op)
     if name == "Switch":
         return np.where(*inputs).astype(dtype, copy=False)
     if dtype != "bool":  # NumPy would take the logarithm of an int8 in half precision

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Container, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import rewrite_graph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
@@ -17,7 +19,8 @@ from pytensor.tensor.random.type import RandomType
 from sklfo.adapters._pymc.batched import linalg, movement
 from sklfo.adapters._pymc.batched.elementwise import apply_scalar_op, reduce_along, reduced_axes
 from sklfo.adapters._pymc.batched.scans import Loop, needed_inputs
-from sklfo.adapters._pymc.traversal import descendants, draws, in_order
+from sklfo.adapters._pymc.plain_draws import Rejecting
+from sklfo.adapters._pymc.traversal import copied, descendants, draws, in_order, name_of
 
 Values = dict[Variable, Any]
 _VALUES_PER_ARRAY = 2**21
@@ -49,7 +52,7 @@ class Plan:
         self._spent: list[list[Variable]] = [[] for _ in self._nodes]
         for variable in last_use.keys() - set(outputs):
             self._spent[last_use[variable]].append(variable)
-        self._inner: dict[Apply, Any] = {}
+        self._inner: dict[Any, Any] = {}
 
     def __call__(self, given: Values, noise: Noise | None = None) -> list[Any]:
         values = self.trace(given, noise, keep=False)
@@ -72,6 +75,29 @@ class Plan:
     ) -> list[np.ndarray]:
         """The outputs for any number of draws, a few at a time so that memory stays bounded."""
         given = {variable: x for variable, x in given.items() if variable in self._needed}
+        found = self._in_chunks(given, n_draws, rng)
+        sound = np.all([np.isfinite(x).reshape(n_draws, -1).all(axis=1) for x in found], axis=0)
+        if rng is None and len(again := np.flatnonzero(~sound)):
+            with suppress(Exception):  # the rewrites are free to bring in any op
+                plan, inputs = self._stabilised(tuple(given))
+                own = (x if len(x) == 1 else x[again] for x in given.values())
+                stable = plan._in_chunks(dict(zip(inputs, own, strict=True)), len(again), None)
+                for x, better in zip(found, stable, strict=True):
+                    x[again] = np.where(np.isfinite(better), better, x[again])
+        return found
+
+    def _stabilised(self, given: tuple[Variable, ...]) -> tuple["Plan", list[Variable]]:
+        """With the rewrites by which PyMC keeps, say, log1p(exp(x)) from overflowing."""
+        if given not in self._inner:
+            inputs = [variable.type() for variable in given]
+            outputs = copied(self.outputs, dict(zip(given, inputs, strict=True)))
+            rewrites = ("canonicalize", "stabilize", "specialize")
+            self._inner[given] = Plan(rewrite_graph(outputs, rewrites, clone=False)), inputs
+        return self._inner[given]
+
+    def _in_chunks(
+        self, given: Values, n_draws: int, rng: np.random.Generator | None
+    ) -> list[np.ndarray]:
         one = self.trace(_part(given, 0, 1), Noise(np.random.default_rng(0), 1))
         varying = descendants(self.order, lambda v: len(given.get(v, ())) > 1)
         widest = max((np.size(one[v]) for v in varying if v not in given), default=1)
@@ -93,7 +119,7 @@ class Plan:
 
     def apply(self, node: Apply, inputs: Sequence[Any], noise: Noise | None) -> Sequence[Any]:
         """The values of the node's outputs, given those of its :func:`needed_inputs`."""
-        op, name, x = node.op, type(node.op).__name__, inputs[0] if inputs else np.empty(0)
+        op, name, x = node.op, name_of(node.op), inputs[0] if inputs else np.empty(0)
         n_draws = max(map(len, inputs), default=1)
         if isinstance(op, Elemwise) and len(node.outputs) == 1:
             return [apply_scalar_op(op.scalar_op, inputs, node.outputs[0].dtype)]
@@ -103,6 +129,8 @@ class Plan:
             return [x if valid.all() else np.where(_spread(valid, x.ndim), x, invalid)]
         if name in movement.IDENTITIES or all(isinstance(v.type, RandomType) for v in node.outputs):
             return [x]
+        if name == "IfElse" and len(inputs) == 3 and inputs[1].shape[1:] == inputs[2].shape[1:]:
+            return [np.where(_spread(x, inputs[1].ndim), *inputs[1:])]
         if name == "DimShuffle":
             order = [0, *(axis + 1 for axis in (*op.shuffle, *op.drop))]
             shape = [1 if axis == "x" else x.shape[axis + 1] for axis in op.new_order]
@@ -200,7 +228,7 @@ def sample(
     batch = [x.shape[1 : x.ndim - n] for x, n in zip(parameters, op.ndims_params, strict=True)]
     size = np.broadcast_shapes(*batch) if size is None else size
     # NumPy raises if any parameter is invalid, and a user's function may take one draw only.
-    if type(op).__name__.startswith("CustomDist"):
+    if not name_of(op) and not isinstance(op, Rejecting):
         each = [op.rng_fn(noise.rng, *_draw(parameters, i), size) for i in range(n_draws)]
         return np.asarray(each, dtype=op.dtype)
     try:

@@ -2,10 +2,16 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pytensor
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
+from pytensor.graph.utils import MethodNotDefined
+
+from sklfo.adapters._pymc.traversal import applied, name_of
 
 _ONE_SOURCE = {
     *("AdvancedSubtensor", "AdvancedSubtensor1", "Alloc", "DimShuffle", "ExtractDiag"),
@@ -23,13 +29,22 @@ IDENTITIES = {
 def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     """The op's own Python implementation, on one draw."""
     storage: list[list[Any]] = [[None] for _ in node.outputs]
-    node.op.perform(node, list(inputs), storage)
+    try:
+        node.op.perform(node, list(inputs), storage)
+    except (NotImplementedError, MethodNotDefined):  # as for ifelse, or an op written in C
+        return list(_compiled(node)(*inputs))
     return [cell[0] for cell in storage]
+
+
+@lru_cache(32)
+def _compiled(node: Apply) -> Any:
+    inputs = [one.type() for one in node.inputs]
+    return pytensor.function(inputs, applied(node, inputs), mode=Mode("vm", None))
 
 
 def sources(node: Apply) -> range:
     """The inputs whose entries it moves; none if it does anything else."""
-    name = type(node.op).__name__
+    name = name_of(node.op)
     if name in _ONE_SOURCE:
         return range(1)
     if name in INCREMENTS and node.op.set_instead_of_inc:
@@ -49,7 +64,7 @@ def origins(node: Apply, inputs: Sequence[Any]) -> list[np.ndarray]:
         shape = np.shape(inputs[position])
         numbered[position] = np.arange(count, count + math.prod(shape)).reshape(shape)
         count += math.prod(shape)
-    name = type(node.op).__name__
+    name = name_of(node.op)
     # These two would cast the numbers to their own dtype.
     if name == "MakeVector":
         return [np.arange(count)]
@@ -88,7 +103,7 @@ def incremented(node: Apply, inputs: Sequence[Any], n_draws: int) -> np.ndarray:
     index: Any = slice(None), places
     total = np.repeat(x.reshape(len(x), -1), n_draws // len(x), axis=0)
     y = y.reshape(len(y), *[1] * (places.ndim + 1 - y.ndim), *y.shape[1:])
-    if getattr(node.op, "ignore_duplicates", True) and type(node.op).__name__[-1] != "1":
+    if getattr(node.op, "ignore_duplicates", True) and name_of(node.op)[-1] != "1":
         total[index] += y
     else:
         np.add.at(total, index, y)

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
 
-from sklfo.adapters._pymc.traversal import descendants, draws, in_order, kind
+from sklfo.adapters._pymc.traversal import descendants, draws, in_order, kind, name_of
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ def depth(node: Apply, output: int) -> int:
 
 def needed_inputs(node: Apply) -> Sequence[Variable]:
     """The node's inputs, with a scan's initial values in place of the empty buffers around them."""
-    if type(node.op).__name__ != "Scan" or node.op.info.n_mit_mot:
+    if name_of(node.op) != "Scan" or node.op.info.n_mit_mot:
         return node.inputs
     inputs, first = list(node.inputs), 1 + node.op.info.n_seqs
     for position, buffer in enumerate(parts(node, inputs).initial, first):

@@ -1,0 +1,304 @@
+"""What every library's models must get right, against quadrature over their one parameter."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from harness import FIRST, Gaussian, N, T, Y, assert_scores, by_quadrature, score
+from libraries import GRID, PRIOR, InNumPyro, InPyMC
+from oracles import noise
+from scipy import stats
+from sklearn.model_selection import cross_val_score
+
+from sklfo import LeaveFutureOut, LFOSearchCV, cross_validate_lfo
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(link to a BLAS|Out-of-support)")
+M, CONSTANT = GRID[:, None], -0.5 * np.log(2 * np.pi)
+GONE = np.isin(np.arange(N), [0, 9, 30, 31, N - 1])
+HOLED, POSITIVE = np.where(GONE, np.nan, Y), np.exp(Y / 2)
+KERNEL = np.eye(N) + np.exp(-((T[:, None] - T) ** 2) / 0.02)
+
+
+@pytest.fixture(params=[InNumPyro, InPyMC])
+def library(request, monkeypatch):
+    library = request.param()
+    library.sample_on_the_grid(monkeypatch)
+    return library
+
+
+def assert_rows(result, rows, first=FIRST):
+    """``rows`` are the log likelihoods on the grid, and NaN where y is missing."""
+    exact = by_quadrature(np.nan_to_num(rows, neginf=-np.inf), PRIOR, first=first)
+    assert abs(result.elpd - exact.sum()) < 4 * result.mcse
+    assert np.abs(result.pointwise["elpd"].fillna(0) - exact).max() < 4 * result.mcse
+
+
+def assert_medians(result, exact, spread):
+    errors = (result.forecasts["q0.5"] - exact) / spread
+    assert np.abs(errors).max() < 5 * 1.26 / np.sqrt(result.pointwise["ess"].min())
+
+
+def refusal(library, model, *data, y=Y, target=None, **options):
+    with pytest.raises(ValueError) as caught:
+        score(library.estimator(model, *data, target=target), T, y, **options)
+    return str(caught.value)
+
+
+# Each row's term is a normalised density or probability of y.
+
+
+@pytest.mark.parametrize("built", [False, True])
+def test_censored_rows_score_their_tail_and_take_no_jacobian(library, built):
+    def model(y):
+        library.censored(library.m(), y / 1000, 1.2)
+
+    y = np.minimum(Y, 1.2)
+    rows = np.where(y < 1.2, stats.norm.logpdf(y, M) - np.log(1000), stats.norm.logsf(1.2, M))
+    estimator = library.estimator(model, *[1000 * y] * built)
+    assert_rows(score(estimator, T, 1000 * y), rows)
+
+
+def test_a_scale_tempers_the_posterior_but_not_the_score(library):
+    estimator = library.estimator(lambda y: library.tempered(library.m(), y, 0.25), Y)
+    precision = 1 + np.arange(FIRST, N) / 4
+    mean = Y.cumsum()[FIRST - 1 : -1] / 4 / precision
+    assert_scores(score(estimator), stats.norm.logpdf(Y[FIRST:], mean, np.sqrt(1 + 1 / precision)))
+
+
+def test_a_density_without_its_constants_is_refused(library):
+    def handwritten(y):
+        library.handwritten(lambda value, m: -((value - m) ** 2) / 2, library.m(), y)
+
+    def potential(y):
+        library.potential("like", -((y - library.m()) ** 2) / 2)
+
+    assert "'y' is not a normalised density" in refusal(library, handwritten, Y)
+    assert "adds up to 2.5" in refusal(library, potential, target="like")
+
+
+def test_a_handwritten_density_may_leave_its_support_unsaid(library):
+    def model(y):
+        library.handwritten(lambda value, m: m - library.math.exp(m) * value, library.m(), y)
+
+    result = score(library.estimator(model), T, POSITIVE)
+    assert_rows(result, stats.expon.logpdf(POSITIVE, scale=np.exp(-M)))
+    assert not any("unchecked" in note for note in result.notes)
+
+
+def test_draws_must_follow_the_density(library):
+    def model(y, spread):
+        library.handwritten(lambda v, m: CONSTANT - (v - m) ** 2 / 2, library.m(), y, spread)
+
+    assert "draws do not follow" in refusal(library, model, Y, 2.0, metrics="crps")
+    informed = library.estimator(model, Y, 1.0).for_series(T, Y, training=slice(0, FIRST))
+    assert informed.predictive_obstacle is None
+
+
+def test_a_row_that_is_only_conditioned_on_cannot_be_scored(library):
+    def model(y):
+        library.normal("y", library.m() * y[:-26], y[26:])
+
+    assert "2 of the rows to score, from row 24" in refusal(library, model, Y)
+
+
+def test_terms_that_do_not_add_up_to_the_librarys_own_are_refused(library, monkeypatch):
+    if isinstance(library, InPyMC):
+        rules = "sklfo.adapters._pymc.batched.elementwise._FUNCTIONS"
+        monkeypatch.setattr(rules, {"Mul": lambda *factors: factors[0]})
+    else:
+        misread = "sklfo.adapters._numpyro.sites.entry_log_density"
+        monkeypatch.setattr(misread, lambda fn, value: 2 * fn.log_prob(value))
+    message = refusal(library, lambda y: library.normal("y", library.m(), y), Y)
+    assert "cannot read the density of 'm'" in message
+
+
+# Curves of y.
+
+
+CURVES = {
+    "log": (np.log, lambda y: 1 / y, np.exp),
+    "log1p": (
+        lambda y: 3 * np.log1p(y) - 2,
+        lambda y: 3 / (1 + y),
+        lambda z: np.expm1((z + 2) / 3),
+    ),
+    "cube root": (
+        lambda y: 3 * np.cbrt(y) - 3,
+        lambda y: y ** (-2 / 3),
+        lambda z: (z / 3 + 1) ** 3,
+    ),
+}
+
+
+@pytest.mark.parametrize(("curve", "built"), [("log", False), ("log1p", True), ("cube root", True)])
+def test_a_curve_of_y_is_scored_and_forecast_on_the_scale_of_y(library, curve, built):
+    forward, slope, inverse = CURVES[curve]
+    estimator = library.estimator(
+        lambda y: library.normal("y", library.m(), forward(y)), *[POSITIVE] * built
+    )
+    result, z = score(estimator, T, POSITIVE, metrics="crps"), forward(POSITIVE)
+    assert_rows(result, stats.norm.logpdf(z, M) + np.log(slope(POSITIVE)))
+    medians = inverse(z.cumsum()[FIRST - 1 : -1] / np.arange(FIRST + 1, N + 1))
+    assert_medians(result, medians, 1 / slope(medians))
+
+
+def test_log_returns_are_scored_on_the_scale_of_prices(library):
+    estimator = library.estimator(lambda y: library.normal("y", library.m(), np.diff(np.log(y))))
+    rows = stats.norm.logpdf(np.diff(Y / 2, prepend=np.nan), M) - Y / 2
+    assert_rows(score(estimator, T, POSITIVE), rows)
+
+
+def test_lags_of_a_logarithm_are_simulated(library):
+    def model(y):
+        z = np.log(y) if isinstance(y, np.ndarray) else library.math.log(y)
+        library.normal("y", 0.8 * z[:-1] + 1e-6 * library.m(), z[1:], 0.1)
+
+    result = score(library.estimator(model), T, POSITIVE, horizon=2, metrics="crps")
+    table = result.forecasts
+    medians = POSITIVE[table["origin"] - 1] ** (0.8 ** table["lead"].to_numpy())
+    assert_medians(result, medians, 0.13 * medians)
+
+
+def test_curves_that_are_unusual_or_give_no_density(library):
+    def observing(curve):
+        return lambda y: library.normal("y", library.m(), curve(y))
+
+    zeros = np.maximum(Y, 0)
+    assert "vertical at y = 0" in refusal(library, observing(np.sqrt), zeros, y=zeros)
+    wavy = observing(lambda y: y + np.sin(y) / 2)
+    assert "pass a function" in refusal(library, wavy, Y)
+    assert "TransformedTargetRegressor" in refusal(library, wavy, metrics="crps")
+    rows = stats.norm.logpdf(Y + np.sin(Y) / 2, M) + np.log1p(np.cos(Y) / 2)
+    assert_rows(score(library.estimator(wavy)), rows)
+
+
+def test_further_arguments_can_be_given_and_searched_over(library):
+    def model(y, spread, shift=0.0):
+        library.normal("y", library.m() + shift, y, spread)
+
+    estimator = library.estimator(model, model_kwargs={"shift": 1.0})
+    search = LFOSearchCV(estimator, {"model__spread": [1, 2]}, cv=LeaveFutureOut(FIRST))
+    for spread, result in zip([1, 2], search.fit(T[:, None], Y).results_, strict=True):
+        assert_rows(result, stats.norm.logpdf(Y, M + 1, spread))
+    with pytest.raises(TypeError, match="model_kwargs do not suit.*'spred'"):
+        score(estimator.set_params(model__spred=1))
+
+
+# Missing values.
+
+
+@pytest.mark.parametrize("form", ["function", "built", "built without those rows"])
+def test_missing_values_keep_their_rows(library, form):
+    def model(x, y):
+        kept = ~np.isnan(y) if "without" in form else slice(None)
+        library.normal("y", library.m() * (x + np.arange(len(y)) % 2)[kept], y[kept])
+
+    x = np.where(GONE & (T < 0.9) & (form == "function"), np.nan, T)
+    estimator = library.estimator(model, *[x, HOLED] * (form != "function"))
+    rows = stats.norm.logpdf(HOLED, M * (T + np.arange(N) % 2))
+    result = score(estimator, x, HOLED, metrics="crps")
+    assert_rows(result, rows)
+    if form == "built":
+        cv = LeaveFutureOut(FIRST, block_size=None)
+        (found,) = cross_val_score(estimator, T[:, None], HOLED, cv=cv, scoring=cv.make_scorer())
+        assert abs(found - result.elpd) < 6 * result.mcse
+
+
+def test_other_data_still_count_where_y_is_missing(library):
+    def model(x, y):
+        library.normal("x", m := library.m(), x, 0.5)
+        library.normal("y", m, y)
+
+    x = np.where(GONE, 4.0, 0.5 * noise(N, 1))
+    own, side = np.nan_to_num(stats.norm.logpdf(HOLED, M)), stats.norm.logpdf(x, M, 0.5)
+    # Each row's x counts only once that row is past.
+    weights = np.exp(PRIOR[:, None] + (own + side).cumsum(axis=1))[:, FIRST - 1 : -1]
+    exact = np.log((weights * np.exp(own[:, FIRST:])).sum(axis=0) / weights.sum(axis=0))
+    result = score(library.estimator(model), x, HOLED)
+    assert abs(result.elpd - exact.sum()) < 4 * result.mcse
+
+
+def test_one_of_two_targets_may_be_missing(library):
+    y = np.c_[HOLED, noise(N)]
+    result = score(library.estimator(lambda y: library.normal("y", library.m(), y)), T, y)
+    assert_rows(result, np.nansum(stats.norm.logpdf(y, M[..., None]), axis=2))
+
+
+def test_a_joint_normal_integrates_missing_values_out(library):
+    def model(y):
+        library.joint_normal(library.m(), KERNEL[: len(y), : len(y)], y)
+
+    kept = np.flatnonzero(~GONE)
+    exact = Gaussian(np.ones(len(kept)), Y[kept], KERNEL[np.ix_(kept, kept)])
+    result = score(library.estimator(model), T, HOLED)
+    assert abs(result.elpd - exact.scores(first=(kept < FIRST).sum()).sum()) < 4 * result.mcse
+
+
+def test_a_missing_lag_is_refused_and_the_mend_works(library):
+    def lagged(y):
+        library.normal("y", library.m() * y[:-1], y[1:])
+
+    def walk(y):
+        library.walk(library.math.exp(library.m()), y)
+
+    def mended(y):
+        library.normal("y", library.m() * pd.Series(y).ffill().shift().fillna(0).to_numpy(), y)
+
+    for arguments in [(lagged,), (lagged, HOLED), (walk, HOLED)]:
+        assert "needs a value of y that is missing" in refusal(library, *arguments, y=HOLED)
+    lags = pd.Series(HOLED).ffill().shift().fillna(0).to_numpy()
+    assert_rows(score(library.estimator(mended), T, HOLED), stats.norm.logpdf(HOLED, M * lags))
+
+
+# Panels.
+
+
+TABLE = pd.DataFrame({"day": np.tile(np.arange(16), 3), "store": np.arange(3).repeat(16), "y": Y})
+
+
+def panel(estimator, table, **options):
+    X, y, cv = table[["day", "store"]], table["y"], LeaveFutureOut(8)
+    return cross_validate_lfo(estimator, X, y, groups=table["day"], cv=cv, **options)
+
+
+def by_day(rows, table):
+    return np.column_stack([np.nansum(rows[:, table["day"] == d], axis=1) for d in range(16)])
+
+
+@pytest.mark.parametrize("built", [False, True])
+def test_a_panel_in_any_order_is_one_pooled_model(library, built):
+    def model(store, y):
+        library.normal("y", library.m() * (1 + store), y)
+
+    table = TABLE.assign(y=np.where(np.arange(N) == 28, np.nan, Y)).sample(frac=1, random_state=0)
+    store, y = table["store"].to_numpy(), table["y"].to_numpy()
+    result = panel(library.estimator(model, *[store, y] * built), table, metrics="crps")
+    assert_rows(result, by_day(stats.norm.logpdf(y, M * (1 + store)), table), first=8)
+    for origin, own in result.forecasts.groupby("origin"):
+        past, now = (table["day"] < origin) & ~np.isnan(y), (table["day"] == origin) & ~np.isnan(y)
+        mean = (1 + store[past]) @ y[past] / (1 + np.sum((1 + store[past]) ** 2))
+        error = 6 / np.sqrt(result.pointwise["ess"].min())
+        assert np.abs(own.dropna()["mean"] - mean * (1 + store[now])).max() < error
+
+
+def test_lags_by_store_are_forecast_one_step_ahead(library):
+    def model(store, y):
+        library.normal("y", library.m() * pd.Series(y).groupby(store).shift(fill_value=0).values, y)
+
+    lags = TABLE.groupby("store")["y"].shift(fill_value=0).to_numpy()
+    result = panel(library.estimator(model), TABLE, metrics="crps")
+    assert_rows(result, by_day(stats.norm.logpdf(Y, M * lags), TABLE), first=8)
+
+
+def test_what_a_panel_would_get_wrong_is_refused(library):
+    def by_position(y):
+        library.normal("y", library.m() * TABLE["store"].to_numpy()[: len(y)], y)
+
+    def lagged(y):
+        library.normal("y", library.m() * np.append(0, y[:-1]), y)
+
+    with pytest.raises(ValueError, match="counts on its order"):
+        panel(library.estimator(by_position), TABLE)
+    with pytest.raises(ValueError, match="not in order of time"):
+        panel(library.estimator(lambda y: library.joint_normal(library.m(), KERNEL, y), Y), TABLE)
+    with pytest.raises(ValueError, match="lags of y among its constants"):
+        panel(library.estimator(lagged, Y), TABLE.assign(day=np.arange(N) // 3), metrics="crps")
