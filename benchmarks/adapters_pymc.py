@@ -1,6 +1,6 @@
 """PyMCEstimator beside loops written by hand, compilation included. Needs .[pymc].
 
-    python benchmarks/adapters_pymc.py [quick] [slow] [scoring] [states] [--origins N]
+    python benchmarks/adapters_pymc.py [quick] [slow] [scoring] [states] [forecasts] [--origins N]
 
 Each contestant runs in a fresh process with an empty compilation cache; under ``quick`` and
 ``states`` it runs a second time, with the cache that it left. With ``--origins``, an exact run fits
@@ -156,6 +156,28 @@ def scoring(name: str, n_origins: int) -> dict[str, Any]:
     return {"sampling 100 rows, compiled": sampled, "scoring 200 rows": scored}
 
 
+def forecasts(name: str, n_rows: int) -> float:
+    """Processor seconds for three leads from each origin in the second half, without sampling."""
+    y = 1 + RNG.poisson(1, n_rows) if name in ("plain", "truncated") else RNG.normal(size=n_rows)
+
+    def counts(y: np.ndarray) -> None:
+        mean = pm.LogNormal("rate") + 0.2 * pt.as_tensor(y[:-1])
+        if name == "truncated":
+            pm.Truncated("y", pm.Poisson.dist(mean), lower=1, observed=y[1:])
+        else:
+            pm.Poisson("y", mean, observed=y[1:])
+
+    model = {"smoothing": partial(declare, name), "state space": None}.get(name, counts)
+    X, half = np.zeros((n_rows, 1)), n_rows // 2
+    fitted = PyMCEstimator(model or state_space(y)).for_series(X, y, training=slice(0, half))
+    shapes, start = fitted._reading.shapes, time.process_time()
+    draws = RNG.normal(0, 0.3, (4000, sum(int(np.prod(shape)) for shape in shapes.values())))
+    fitted = fitted._with_fit({"draws_": draws, "y_train_": y[:half], "_shapes": shapes})
+    for origin in range(half, n_rows - 2):
+        fitted.sample_predictive(X[half : origin + 3], y[half:origin], draws, random_state=0)
+    return time.process_time() - start
+
+
 def race(contestant: str, name: str, n_origins: int, n_runs: int = 1) -> np.ndarray:
     """Seconds from an empty compilation cache and, in a second run, from what the first left."""
     command = [sys.executable, __file__, "--run", contestant, name, f"--origins={n_origins}"]
@@ -188,6 +210,13 @@ def main(parts: list[str], n_origins: int) -> None:
         report("the loop over PSIS", *(race(one, "slow", n_origins) for one in ("by_hand", "psis")))
     for name in ("smoothing", "state space") if "scoring" in parts else ():
         race("scoring", name, n_origins)
+    if "forecasts" in parts:
+        seconds = {}
+        for name in ("smoothing", "plain", "truncated", "state space"):
+            seconds[name] = np.array([forecasts(name, n_rows) for n_rows in (100, 400)])
+            print(f"  {name}, 100 and 400 rows: {seconds[name].round(1)} s")
+            report("four times the rows", *seconds[name][::-1])
+        report("a truncated Poisson over a plain one", seconds["truncated"], seconds["plain"])
     for name in ("level", "volatility", "counts") if "states" in parts else ():
         run = partial(race, name=name, n_origins=n_origins, n_runs=2)
         report("our exact over PSIS", run("exact"), run("psis"))
@@ -195,7 +224,8 @@ def main(parts: list[str], n_origins: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["quick", "slow", "scoring", "states"])
+    parts = ["quick", "slow", "scoring", "states", "forecasts"]
+    parser.add_argument("parts", nargs="*", default=parts)
     parser.add_argument("--origins", type=int, default=N_ROWS - FIRST)
     parser.add_argument("--run", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
