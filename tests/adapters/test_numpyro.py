@@ -515,6 +515,20 @@ def test_later_rows_that_would_be_invalid_do_not_confine_a_fit():
     assert abs(found.mean() - grid @ weights / weights.sum()) < 4 * found.std() / np.sqrt(300)
 
 
+@pytest.mark.filterwarnings("ignore:Out-of-support")
+def test_a_built_scan_may_observe_nan():
+    y = np.where(T % 0.25 == 0.125, np.nan, Y)
+
+    def model():
+        mean = unit("mean")
+        scan(lambda _, value: (None, sample("y", dist.Normal(mean), obs=value)), None, y)
+
+    kept = y[~np.isnan(y)]
+    exact = Gaussian(np.ones(len(kept)), kept).scores(first=FIRST - 2)
+    result = score(small(model), y=y)
+    assert abs(result.elpd - exact.sum()) < 4 * result.mcse
+
+
 def test_the_users_own_fit_works_before_and_after():
     day = np.arange(N) % 7
 
@@ -525,7 +539,8 @@ def test_the_users_own_fit_works_before_and_after():
         return jax.jit(lambda point: numpyro.infer.util.log_density(model, (), {}, point)[0])
 
     point, kept = {"effect": np.zeros(7)}, own_density()
-    before = kept(point)
-    result = score(small(model), metrics="crps")
+    with jax.enable_x64(False):  # PyMC's JAX samplers switch it on for good
+        before = kept(point)
+        result = score(small(model), metrics="crps")
+        assert own_density()(point) == before and before.dtype == np.float32
     assert_scores(result, Gaussian(np.eye(7)[day]).scores())
-    assert own_density()(point) == before and before.dtype == np.float32

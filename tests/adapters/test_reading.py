@@ -57,6 +57,18 @@ def test_censored_rows_score_their_tail_and_take_no_jacobian(library, built):
     assert_rows(score(estimator, T, 1000 * y), rows)
 
 
+def test_censored_rows_may_be_taken_out_into_a_term_of_their_own(library):
+    def model(y):
+        library.normal("y", m := library.m(), y[y < 1.2])
+        library.potential("beyond", np.ones(np.sum(y >= 1.2)) * -library.math.exp(-m))
+
+    y = np.minimum(Y, 1.2)
+    rows = np.where(y < 1.2, stats.norm.logpdf(y, M), -np.exp(-M))
+    for target in (None, "beyond"):
+        assert_rows(score(library.estimator(model, y, target=target), T, y), rows)
+    assert "target=['beyond', 'y']" in refusal(library, model, y=y, target="beyond")
+
+
 def test_a_scale_tempers_the_posterior_but_not_the_score(library):
     estimator = library.estimator(lambda y: library.tempered(library.m(), y, 0.25), Y)
     precision = 1 + np.arange(FIRST, N) / 4
@@ -201,6 +213,14 @@ def test_missing_values_keep_their_rows(library, form):
         cv = LeaveFutureOut(FIRST, block_size=None)
         (found,) = cross_val_score(estimator, T[:, None], HOLED, cv=cv, scoring=cv.make_scorer())
         assert abs(found - result.elpd) < 6 * result.mcse
+
+
+@pytest.mark.parametrize("method", ["backward", "combined"])
+def test_missing_values_keep_their_rows_going_backwards(library, method):
+    estimator = library.estimator(lambda y: library.normal("y", library.m() * T, y), HOLED)
+    rows = np.nan_to_num(stats.norm.logpdf(HOLED, M * T))
+    result = score(estimator, T, HOLED, method=method)
+    assert abs(result.elpd - by_quadrature(rows, PRIOR).sum()) < 4 * result.mcse
 
 
 def test_other_data_still_count_where_y_is_missing(library):

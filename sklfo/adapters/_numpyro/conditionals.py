@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -41,8 +42,9 @@ def entry_log_density(distribution: Any, value: Any) -> Any:
 
 
 def _gaps(value: Any) -> np.ndarray | None:
-    has_gaps = isinstance(value, np.ndarray) and value.dtype.kind == "f" and np.isnan(value).any()
-    return np.isnan(value) if has_gaps else None
+    if isinstance(value, jax.core.Tracer) or not np.isnan(value).any():
+        return None
+    return np.isnan(value)
 
 
 def is_masked(distribution: Any) -> bool:

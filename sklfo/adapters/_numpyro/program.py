@@ -62,10 +62,12 @@ class NumPyroProgram:
 
     def _strays_outside(self, rows: range, chains: Chains) -> bool:
         """Whether entries that are switched off turn invalid at the draws, or a little beyond."""
-        points = {}
-        for name, values in chains.values.items():
-            draws = values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
-            points[name] = np.resize(2 * draws - draws.mean(axis=0), (_N_TRIED, *draws.shape[1:]))
+        rng, (n_chains, length) = np.random.default_rng(0), chains.points.shape[:2]
+        chain, (a, b, c) = (
+            rng.integers(n_chains, size=_N_TRIED),
+            rng.integers(length, size=(3, _N_TRIED)),
+        )
+        points = {n: x[chain, a] + x[chain, b] - x[chain, c] for n, x in chains.values.items()}
         entries, rest = self.log_densities(points)
         sound, strays = np.isfinite(rest), np.zeros(_N_TRIED, dtype=bool)
         for name, own in self._layout.rows.items():

@@ -84,6 +84,9 @@ class Strand:
     def has(self, row: int, n_rows: int) -> bool:
         return row in self.places if self.places else n_rows - self.length <= row < n_rows
 
+    def complements(self, other: "Strand") -> bool:
+        return bool(self.places and other.places) and set(self.places).isdisjoint(other.places)
+
     def entry(self, row: int, n_rows: int) -> Entry:
         position = self.places.index(row) if self.places else row - (n_rows - self.length)
         return Entry(self.names[position if self.axis is None else 0], self.axis, position)

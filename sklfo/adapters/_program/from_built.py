@@ -77,20 +77,28 @@ class BuiltModel(Specimen):
         )
 
     def _matches(self, view: View, named: Sequence[str]) -> list[Match]:
-        terms, y, found = self.terms, view.rows.y, []
+        terms, y, found, bare = self.terms, view.rows.y, list[Any](), []
         targets.require_known(named, terms)
         shapes = {
             name: term.log_density.shape if term.observed is None else term.observed.shape
             for name, term in terms.items()
         }
         for strand in strands_by_length(shapes, range(max(2, len(y) // 4), 2**62)):
-            placements = list(_placements(strand, view))
+            placements = list(_placements(strand, view, terms[strand.names[0]].observed))
             if terms[strand.names[0]].observed is not None:
                 found.append(targets.find_match(placements, self.at_points, y))
             elif set(strand.names) & set(named):
                 # Its values cannot be seen, so it is taken to end with y or else to start with it.
-                found.append(targets.potential_match(*placements[0], y))
-        matches = targets.choose([match for match in found if match], named, terms, y[:1].size)
+                bare.append(targets.potential_match(*placements[0], y))
+        found = [match for match in found if match]
+        parts = [
+            m.name for m in found if m.strand.places and m.strand.length < np.isfinite(y).sum()
+        ]
+        if parts and y.ndim == 1:  # they leave the other rows to the potentials
+            named = named and [*named, *parts]
+        else:
+            found += bare
+        matches = targets.choose(found, named, terms, y[:1].size)
         for name in named or [match.name for match in matches if match.strand.axis is not None]:
             density = terms[name].log_density.shape
             targets.require_no_broadcast(name, terms)
@@ -120,6 +128,9 @@ class BuiltModel(Specimen):
             lasts = np.flatnonzero(np.diff(view.steps, append=np.inf))
             places[len(lasts)] = tuple(lasts.tolist())
         places[first.length] = first.places
+        gone = np.isnan(view.rows.y.reshape(len(rows), -1)).all(axis=1)
+        if first.places and len(rest := rows[~gone[rows] & ~np.isin(rows, first.places)]):
+            places[len(rest)] = tuple(rest.tolist())
         near = range(first.length - first.length // 4, first.length + first.length // 4 + 1)
         strands = strands_by_length(shapes, {*near, *places})
         for strand in (one for one in strands if first.places and one.length not in places):
@@ -170,8 +181,8 @@ class BuiltModel(Specimen):
         return values.reshape(n_rows, *y.shape[1:])
 
 
-def _placements(strand: Strand, view: View) -> Iterator[tuple[Strand, int]]:
-    """It may have the table's order, or lack the missing rows. y may be a run of its rows."""
+def _placements(strand: Strand, view: View, observed: Any) -> Iterator[tuple[Strand, int]]:
+    """It may have the table's order, or lack some rows. And y may be a run of its rows."""
     y, order = view.rows.y, view.rows.order
     rows = np.arange(len(y)) if order is None else order.argsort()
     present = ~np.isnan(y.reshape(len(y), -1)).all(axis=1)
@@ -186,3 +197,7 @@ def _placements(strand: Strand, view: View) -> Iterator[tuple[Strand, int]]:
             places = np.append(own[present[own]], len(y) + np.arange(n_later))
             yield replace(strand, places=tuple(places.tolist())), 0
     yield from ((strand, first) for first in firsts)
+    if y.ndim == 1 and observed is not None and spare > 0:
+        for own in (own[np.isin(y[own], observed)] for own in (rows, np.sort(rows))):
+            if len(own) == strand.length:  # as where the censored rows have a term of their own
+                yield replace(strand, places=tuple(own.tolist())), 0

@@ -282,6 +282,11 @@ class _Reader:
             )
         scored = [name for match in matches for name in match.strand.names]
         others = [n for one in (*strands, *whole) for n in one.names if n not in scored]
+        for name in (n for n in unruly if n in others and probe.responds_to_y([n])):
+            raise Refusal(
+                f"{name!r} depends on y, but is not scored. If it is part of the likelihood, name "
+                f"it too, as in target={[*scored, name]}."
+            )
         exposed = Layout(n_rows, {}, tuple(match.strand for match in matches))
         self._require_gaps_unseen(exposed, rebuilt=unruly[0])
         program: Any = PrefixProgram(

@@ -152,6 +152,7 @@ def choose(matches: list[Match], named: Sequence[str], terms: Terms, width: int)
     for pair in combinations(kind, 2):
         one, other = (live_entries(match.strand, terms, 1) for match in pair)
         apart = one.shape == other.shape and not (one & other).any()
+        apart |= pair[0].strand.complements(pair[1].strand)
         if set(pair[0].columns) & set(pair[1].columns) and not apart:
             raise Refusal(
                 f"Several variables observe y: {listed([repr(m.name) for m in kind])}. Name the "
@@ -168,12 +169,14 @@ def completed(
     y: np.ndarray,
 ) -> list[Match]:
     """With the other named terms, and those that take over where a mask switches these off."""
-    first, width = matches[0], y[:1].size
+    first = matches[0]
     alike = [m for m in matches if m.strand.length == first.strand.length]
     covered = np.any([live_entries(m.strand, terms, len(first.columns)) for m in alike], axis=0)
     gaps = ~covered & ~np.isnan(first.own(y))
 
     def takes_over(strand: Strand) -> bool:
+        if strand.complements(first.strand):
+            return True
         same_rows = (strand.length, strand.places) == (first.strand.length, first.strand.places)
         if not (same_rows and gaps.any()) or strand.names[0].endswith(TEMPERING):
             return False
@@ -186,7 +189,7 @@ def completed(
 
     taken, end = {match.name for match in matches}, first.first_row + first.strand.length
     return matches + [
-        Match(strand, end - strand.length, tuple(range(width)), potential=True)
+        potential_match(strand, 0 if strand.places else end - strand.length, y)
         for strand in strands
         if strand.names[0] not in taken and (set(strand.names) & set(named) or takes_over(strand))
     ]

@@ -150,6 +150,12 @@ def _state_space(node: Any, value: Variable) -> Split:
     return Split(density, forecast, 0)
 
 
+def _stationary(node: Any, value: Variable) -> Split:
+    """pymc-extras draws each row of its autoregression given the data before it."""
+    forecast = inlined(node, node.inputs)[1]
+    return Split(log_density_of(forecast, value), forecast, 0)
+
+
 _RULES: dict[str, Callable[[Any, Variable], Split]] = {
     "AutoRegressiveRV": _autoregression,
     "EulerMaruyamaRV": _euler_maruyama,
@@ -158,6 +164,7 @@ _RULES: dict[str, Callable[[Any, Variable], Split]] = {
     "MvNormalRV": _normal,
     "MvStudentTRV": _student,
     "RandomWalkRV": _random_walk,
+    "StationaryVARRV": _stationary,
 }
 
 

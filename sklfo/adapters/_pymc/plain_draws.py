@@ -20,14 +20,14 @@ class Rejecting(RandomVariable):
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
         *parameters, low, high = (np.broadcast_to(x, arguments[-1]).ravel() for x in arguments[:-1])
-        values, left = np.empty(len(low), self.dtype), np.arange(len(low))
-        for _ in range(self.n_tries):
-            # The last few get many tries in each round.
-            tried = left.repeat(np.clip(len(low) // len(left), 1, 1000))
+        values, done = np.empty(len(low), self.dtype), np.zeros(len(low), dtype=bool)
+        for number in range(self.n_tries):
+            left = np.flatnonzero(~done)
+            tried = left.repeat(min(len(low) // len(left), 1 + number**2))  # for the stubborn few
             drawn = self.base.rng_fn(rng, *(x[tried] for x in parameters), len(tried))
             kept = (low[tried] <= drawn) & (drawn <= high[tried])
-            values[tried[kept]] = drawn[kept]
-            if not len(left := np.setdiff1d(left, tried[kept])):
+            values[tried[kept]], done[tried[kept]] = drawn[kept], True
+            if done.all():
                 return values.reshape(arguments[-1])
         raise ValueError("Almost nothing lies between the bounds.")
 
