@@ -181,9 +181,7 @@ def _require_same_units(first: Unwrapped, second: Unwrapped, X: Any, values: np.
 
 
 def _mend(name: str) -> str:
-    return (
-        f"so reweighting would score another model than exact refits do. {_MENDS[name]}, {_EXACT}"
-    )
+    return f"so a reused fit would not be the model that a refit gives. {_MENDS[name]}, {_EXACT}"
 
 
 def _require_rowwise(fit: Unwrapped, X: Any) -> None:

@@ -15,8 +15,9 @@ from sklfo._sweep.plan import Plan
 _MAX_BIAS = 1.5  # times the spread over seeds
 UNSEEN_GAPS = (
     "Time steps were left out, by a gap or by missing values, and the estimator may have taken "
-    "the rows on either side for neighbours. Let it take NaN in y, and set accepts_missing = True "
-    "on it. If it already reads the jump in time from X, set detects_gaps_ = True."
+    "the rows on either side for neighbours. Use rows without holes, or a model that takes NaN in "
+    "y with no TransformedTargetRegressor around it. On an estimator of your own, set "
+    "accepts_missing = True if it takes NaN, or detects_gaps_ = True if it reads the times in X."
 )
 
 

@@ -72,7 +72,7 @@ class BayesianRidgeEstimator(RegressorMixin, BaseEstimator):
         if self.calibration_size is not None:
             return None
         return (
-            "BayesianRidge estimates its precisions anew at every fit, which reweighting cannot "
+            "BayesianRidge estimates its precisions anew at every fit, which a reused fit cannot "
             "follow. Set calibration_size to the number of observed rows before the first origin "
             "to hold them fixed, or use method='exact', which is cheap for this model."
         )
