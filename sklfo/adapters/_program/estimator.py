@@ -12,7 +12,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklfo._checks import MAX_MATRIX_SIZE
 from sklfo._input.tables import as_features, count_rows, take_rows
-from sklfo._numerics.autocorrelation import slowest_time
 from sklfo._runtime.seeds import as_seed, fresh_seed
 from sklfo.adapters._chains import Sampling, checked, converged_chains
 from sklfo.adapters._program.arguments import Rows
@@ -90,9 +89,6 @@ class ProgramEstimator(RegressorMixin, ProgramBase):
         # New rows bring new latent states, of which these draws know nothing.
         self.warm_start_, draws = None if reading.states else start, chains.points
         self.X_train_, self.y_train_, self.n_chains_ = rows.X, rows.y, len(draws)
-        if reading.states:  # the filter's noise would hide a slow chain from the usual measure
-            fixed = {k: v for k, v in chains.values.items() if k not in reading.layout.growing}
-            self.r_eff_ = 1 / slowest_time(chains._replace(values=fixed).points) if fixed else None
         self.draws_ = draws.reshape(-1, draws.shape[2])
         return self
 
