@@ -83,6 +83,11 @@ def test_a_density_without_its_constants_is_refused(library):
     def potential(y):
         library.potential("like", -((y - library.m()) ** 2) / 2)
 
+    def discounted(y):
+        weights = 0.98 ** np.arange(len(y))[::-1]
+        library.potential("like", weights * (CONSTANT - (y - library.m()) ** 2 / 2))
+
+    assert "no weights" in refusal(library, discounted, target="like")
     assert "'y' is not a normalised density" in refusal(library, handwritten, Y)
     assert "adds up to 2.5" in refusal(library, potential, target="like")
 

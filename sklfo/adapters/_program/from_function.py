@@ -158,7 +158,9 @@ class _Reader:
             probe.y,
             dependent=dependent,
             counts_rows=dependent or bool(self.growing) or probe.counts_rows(strands),
-            notes=side_note(layout) + [CONSTANTS] * constants + probe.verify(matches, self.y),
+            notes=side_note(layout)
+            + [CONSTANTS] * constants
+            + probe.verify(matches, self.y, dependent),
             takes_constants=constants,
             reweighting_obstacle=obstacle,
             steps=Steps(program, layout, matches, probe.y, dependent),

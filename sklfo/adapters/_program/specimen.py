@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -39,12 +41,12 @@ class Specimen:
         self.terms = self.at_points[0]
         self._verified: dict[tuple[str, ...], list[str]] = {}
 
-    def verify(self, matches: Sequence[Match], y: np.ndarray) -> list[str]:
+    def verify(self, matches: Sequence[Match], y: np.ndarray, lags: bool = True) -> list[str]:
         """Refuse a model that we would score wrongly. Returns notes on what stayed unchecked."""
         if (names := tuple(match.name for match in matches)) not in self._verified:
             with recorded_warnings(), np.errstate(all="ignore"):
                 self._require_same_total()
-                doubtful = self._unverified(matches, y)
+                doubtful = self._unverified(matches, y, lags)
             self._verified[names] = [
                 f"{name!r} was taken to be a density of y with all its constants, unchecked."
                 for name in doubtful
@@ -88,7 +90,7 @@ class Specimen:
     def draw_fault(self, match: Match, program: Program) -> str | None:
         """Why the draws of its last entry are not from the density that is scored."""
         name = match.strand.names[-1]
-        if (index := self._last_entry(match.strand)) is None:
+        if (index := next(iter(self._tried_entries(match.strand)), None)) is None:
             return None
         real, axis, term = self._values(name), match.strand.axis, self.terms[name]
         tails = quadrature.is_tail(partial(self.build.density_at, name, self.point), real)
@@ -144,75 +146,74 @@ class Specimen:
                         "library's own distributions and operations, or use FunctionEstimator."
                     )
 
-    def _unverified(self, matches: Sequence[Match], y: np.ndarray) -> list[str]:
-        """The library's own distributions are normalised. Others are integrated in one row."""
-        if potentials := [match.name for match in matches if match.potential]:
-            masked = not all(
-                live_entries(m.strand, self.terms, 1)[-len(y) // 2 :].all() for m in matches
-            )
-            bare = [name for name in potentials if self.terms[name].observed is None]
-            return bare if masked or not self._verify_potentials(matches, y) else []
+    def _unverified(self, matches: Sequence[Match], y: np.ndarray, lags: bool) -> list[str]:
+        """The library's own distributions are normalised. Others are integrated in two rows."""
+        if any(match.potential for match in matches):
+            live = [live_entries(m.strand, self.terms, 1)[-len(y) // 2 :].all() for m in matches]
+            bare = [match.name for match in matches if self.terms[match.name].observed is None]
+            return [] if all(live) and self._verify_potentials(matches, y, lags) else bare
         doubtful = []
         for strand in (match.strand for match in matches if self.terms[match.name].handwritten):
-            name = strand.names[-1]
-            index, real = self._last_entry(strand), self._values(name)
-            whole = bool((real == real.round()).all())
-            if (
-                index is None
-                or not (whole or not self._probabilities(name).any())
-                or not self._require_normalised(name, partial(self._of_entry, name, index), real)
-            ):
+            name, indices = strand.names[-1], self._tried_entries(strand)
+            real = self._values(name)
+            if not (real == real.round()).all() and self._probabilities(name).any():
+                indices = []
+            rows = ((partial(self._of_entry, name, index), real[index]) for index in indices)
+            if not sum(self._require_normalised(name, *row, real) for row in rows):
                 doubtful.append(name)
         return doubtful
 
-    def _verify_potentials(self, matches: Sequence[Match], y: np.ndarray) -> bool:
+    def _verify_potentials(self, matches: Sequence[Match], y: np.ndarray, lags: bool) -> bool:
         """They have no values of their own, so the function is given other values of y."""
-        names = [name for match in matches for name in match.strand.names]
+        names, y = [name for match in matches for name in match.strand.names], 1.0 * y
         if y.ndim > 1 or np.isnan(y).any() or not all(m.potential or m.exact for m in matches):
             return False
+        rows, others = [-1] if lags else [-1, -len(y) // 2], {}
         try:
             totals = self.build.totals_given_y(names)
-            whole = bool((y == y.round()).all())
-            if not whole and quadrature.jumps(partial(totals, self.point), 1.0 * y):
+            if (y != y.round()).any() and quadrature.jumps(partial(totals, self.point), y):
                 return False
-            earlier = {}
-            for point, found in zip(self.points, self.evaluations, strict=True):
+            for (point, found), row in product(
+                zip(self.points, self.evaluations, strict=True), rows
+            ):
                 densities = {name: found.terms[name].log_density for name in names}
-                last = sum(match.strand.gather(densities)[-1].sum() for match in matches)
-                earlier[id(point)] = totals(point, 1.0 * y[None])[0] - last
+                own = sum(match.strand.gather(densities)[row].sum() for match in matches)
+                others[id(point), row] = totals(point, y[None])[0] - own
         except Exception:  # a built model, one total for all rows, or a function that needs NumPy
             return False
 
-        def last_row(point: Arrays) -> quadrature.LogDensity:
-            return _varying(lambda ys: totals(point, ys) - earlier[id(point)], 1.0 * y, (-1,))
+        def of_row(row: int, point: Arrays) -> quadrature.LogDensity:
+            return _varying(lambda ys: totals(point, ys) - others[id(point), row], y, (row,))
 
-        precise = np.abs(list(earlier.values())).max() < 1e11
-        return precise and self._require_normalised(names[0], last_row, y)
+        checked = (self._require_normalised(names[0], partial(of_row, r), y[r], y) for r in rows)
+        return np.abs(list(others.values())).max() < 1e11 and sum(checked) > 0
 
     def _require_normalised(
-        self, name: str, density_at: Callable[[Arrays], quadrature.LogDensity], data: np.ndarray
+        self, name: str, at: Callable[[Arrays], quadrature.LogDensity], own: Any, data: np.ndarray
     ) -> bool:
-        """False if there is no telling."""
-        densities, last = [density_at(point) for point in self.points], 1.0 * data.ravel()[-1]
-        whole = bool((data == data.round()).all())
-        if any(not one(last[None]) > -1e12 or quadrature.is_tail(one, last) for one in densities):
+        """Of the row whose value is ``own``. False if there is no telling."""
+        densities, whole = [at(point) for point in self.points], (data == data.round()).all()
+        if any(not one(own[None]) > -1e12 or quadrature.is_tail(one, own) for one in densities):
             return False
-        if (total := quadrature.total_unless_one(densities, data, whole)) is not None:
+        if (total := quadrature.total_unless_one(densities, data, bool(whole))) is not None:
             raise Refusal(
-                f"{name!r} is not a normalised density: over all values that its last row could "
-                f"take, it adds up to {total:.3g} and not 1, so its scores could not be compared "
-                "with another model's. Give it all its constants, no weights, and a log density of "
-                "-inf wherever a value is impossible."
+                f"{name!r} is not a normalised density: over all values that a row could take, it "
+                f"adds up to {total:.3g} and not 1, so its scores could not be compared with "
+                "another model's. Give it all its constants, no weights, and a log density of -inf "
+                "wherever a value is impossible."
             )
         return True
 
-    def _last_entry(self, strand: Strand) -> tuple[int, ...] | None:
-        """The first of the last row, since the others may be given it."""
+    def _tried_entries(self, strand: Strand) -> list[tuple[int, ...]]:
+        """Of the last row and a middle one. Each is its row's first, which is given no other."""
         density, observed = self.terms[strand.names[-1]][:2]
         if observed is None or density.shape != observed.shape or np.isnan(observed).all():
-            return None
+            return []
         live = np.argwhere(~np.isnan(observed))
-        return tuple(live[0 if strand.axis is None else live[:, strand.axis].argmax()])
+        firsts = (
+            [0] if strand.axis is None else np.unique(live[:, strand.axis], return_index=True)[1]
+        )
+        return [tuple(live[firsts[place]]) for place in (-1, len(firsts) // 2)]
 
     def _of_entry(self, name: str, index: tuple[int, ...], point: Arrays) -> quadrature.LogDensity:
         def density(values: np.ndarray) -> np.ndarray:
