@@ -25,7 +25,7 @@ scan = pytest.importorskip("numpyro.contrib.control_flow").scan
 
 # Plain NumPyro has a stray divergence on these models too.
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*had [0-9] divergences and an R-hat of up to 1.0[0-2]"
+    "ignore:.*ConvergenceWarning. Sampling had [0-9] divergences"
 )
 
 Y = local_level(N, 0.4)

@@ -33,7 +33,8 @@ def refit(warm=None, cold=None, brief=False):
 
     def sample(sampling, seed):
         asked.append(sampling)
-        return normal_chains(sampling, seed, **(warm if sampling.start else cold) or {})
+        at_home = sampling.start and np.abs(sampling.start.mean).max() < 50
+        return normal_chains(sampling, seed, **(warm if at_home else cold) or {})
 
     return converged_chains(sample, SAMPLING, start, 1)[0], asked[-1] != SAMPLING
 
