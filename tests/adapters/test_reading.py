@@ -242,6 +242,14 @@ def test_other_data_still_count_where_y_is_missing(library):
     assert abs(result.elpd - exact.sum()) < 4 * result.mcse
 
 
+def test_a_function_may_ask_which_values_are_missing(library):
+    def model(y):
+        library.normal("y", library.m() * np.append(True, np.isnan(y[:-1])), y)
+
+    rows = stats.norm.logpdf(HOLED, M * np.append(True, GONE[:-1]))
+    assert_rows(score(library.estimator(model), T, HOLED), rows)
+
+
 def test_one_of_two_targets_may_be_missing(library):
     y = np.c_[HOLED, noise(N)]
     result = score(library.estimator(lambda y: library.normal("y", library.m(), y)), T, y)

@@ -179,9 +179,13 @@ class _Reader:
         other = probe.attempt(probe.call.on(self.rows.filled(low=False)))
         if rebuilt or other is None:
             raise Refusal(needs_missing(rebuilt or layout.target[0].names[0]))
-        theirs = without_missing(other[1], layout)
+        shown = probe.attempt(probe.call.on(self.rows)) or other  # it may ask what is missing
+        theirs, real = (without_missing(found[1], layout) for found in (other, shown))
         for name, values in without_missing(probe.evaluation, layout).items():
-            if differ(values, theirs.get(name)):
+            own = real[name] if name in real and real[name].shape == values.shape else values
+            if differ(values, theirs.get(name)) or differ(
+                values, np.where(np.isfinite(own), own, values)
+            ):
                 raise Refusal(needs_missing(name))
 
     def _growth(self, full: Shapes, short: Shapes | None) -> tuple[list[Strand], list[str]]:

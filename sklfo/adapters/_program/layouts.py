@@ -47,8 +47,10 @@ def lay_out(
 def without_missing(found: Evaluation, layout: Layout) -> Arrays:
     """Every log density, with zeros for the missing values of y."""
     densities = found.priors | {name: term.log_density for name, term in found.terms.items()}
-    gone = {name: gone for name, gone in layout.missing.items() if name in densities}
-    return densities | {name: np.where(gone[name], 0, densities[name]) for name in gone}
+    for name, gone in layout.missing.items():
+        if name in densities and densities[name].shape == gone.shape:
+            densities[name] = np.where(gone, 0, densities[name])
+    return densities
 
 
 def require_finite(found: Sequence[Evaluation], layout: Layout) -> None:
