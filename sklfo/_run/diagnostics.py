@@ -83,13 +83,13 @@ def diagnose(found: Sweep, series: TimeSeries, plan: Plan) -> Iterator[Problem]:
             "may be far off. Compare fits from several seeds, and use method='exact'."
         )
     if found.bias > _MAX_BIAS * math.sqrt(found.mc_variance):
-        # A backward result says so whenever it is printed.
-        yield Problem(
-            f"{len(found.fits)} fits were needed, and the scores from each run a little low, so "
-            f"the total may be about {found.bias:.1f} too low. method='combined' has no such bias."
-            if plan.method == "forward"
-            else ""
+        mend = "Use more draws, and blocks that leave out no time step."
+        mend = mend if plan.method == "combined" else "method='combined' has no such bias."
+        message = (
+            f"The total may be about {found.bias:.1f} too low, because many scores rest on a small "
+            f"share of the draws. {mend}"
         )
+        yield Problem("" if plan.method == "backward" else message)  # its printout says so
     sizes = [fit.n_draws for fit in found.fits]
     full_fits = sum(sizes) / max(sizes)  # a brief one counts for less
     if plan.reweights and n_draws >= MIN_DRAWS and 10 <= len(scores.origin) < 2 * full_fits:

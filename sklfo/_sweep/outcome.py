@@ -65,6 +65,7 @@ class Sweep:
         self.measured += other.measured
         self.parameters += other.parameters
         self.mc_variance += other.mc_variance
+        self.bias += other.bias
 
     def joined_from(self, first_batch: int) -> Scores:
         """The scores since then, by ascending origin, to be changed in place."""

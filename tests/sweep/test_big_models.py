@@ -80,3 +80,10 @@ def test_an_outlier_that_no_fit_can_reach_is_warned_of():
     cv = LeaveFutureOut(origins=[292], gap=2)
     with pytest.warns(LFOWarning, match="rest on a few draws"):
         cross_validate_lfo(models.estimator_for(problem), problem.X, problem.y, cv=cv)
+
+
+@pytest.mark.filterwarnings("ignore:.*saves little")
+def test_forward_on_a_wide_panel_is_not_biased_by_its_joint_scores():
+    problem = models.panel(n_stores=48, n_weeks=30)._replace(first=24)
+    result = score(problem, method="forward")
+    assert abs(result.elpd - models.true_total(problem)) < 4 * result.mcse < 2

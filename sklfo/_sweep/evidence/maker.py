@@ -47,6 +47,13 @@ class SampleMaker:
                 raise
             return None  # no moves were asked for, so methods that fail at them stop no run
 
+    @property
+    def is_big(self) -> bool:
+        """Whether the parameters are so many that another fit must replace a series of moves."""
+        with suppress(Exception):  # ``density`` deals with an estimator that cannot be moved
+            return self._draws_per_moment < _FOR_MANY_MOVES
+        return False
+
     def known_at(self, origin: int) -> Target:
         return Target(int(self.plan.window_start(origin)), origin)
 
@@ -58,7 +65,7 @@ class SampleMaker:
         history = origin - self.plan.window_start(origin)
         grown = abs(origin - self.walking.target.stop) >= _GROWTH * history
         affordable = history <= _SHORT_HISTORY or grown or self.fitted.capabilities.slow_fit
-        return affordable and self._draws_per_moment >= _FOR_MANY_MOVES and self.density is not None
+        return affordable and not self.is_big and self.density is not None
 
     def move(self, origin: int, *, bridged: bool) -> Sample | None:
         """Take the walking sample to an origin. None if it had to stay where it was."""
@@ -88,7 +95,7 @@ class SampleMaker:
         if not (found and is_close):
             found = self._matched(start, target) or found
         if found is None and insist and self.density and not self._gave_up:
-            if self._draws_per_moment < _FOR_MANY_MOVES:
+            if self.is_big:
                 can_fit = target == self.known_at(target.stop) and self.plan.k_threshold < np.inf
                 return self.adopt(self._fit_at(target.stop), finely=True) if can_fit else None
             with suppress(*STUCK):

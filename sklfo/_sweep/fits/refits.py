@@ -1,6 +1,7 @@
 """The fits of one sweep: making, checking and recording each."""
 
 import math
+from collections import deque
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,7 +22,7 @@ class Refits:
     def __init__(self, fitter: Fitter, found: Sweep, first: Fit | None) -> None:
         """``first`` is the first fit, if the caller has made it already."""
         self._fitter, self._first, self.found, self.plan = fitter, first, found, fitter.plan
-        self._latest = first  # it may have been made early, for a shock's score
+        self._early = deque[Fit](maxlen=4)  # made for a block's score, and perhaps due again soon
         self.cause = math.nan  # the Pareto k that calls for the next fit
 
     @property
@@ -32,17 +33,26 @@ class Refits:
         at_reach = self.plan.asked or self.plan.method == "backward"
         return self.plan.reach if at_reach else int(self.plan.origins[-1])
 
-    def fit(self, origin: int, near: Posterior | None = None, *, brief: bool = False) -> Posterior:
+    def fit(
+        self,
+        origin: int,
+        near: Posterior | None = None,
+        *,
+        brief: bool = False,
+        early: bool = False,
+    ) -> Posterior:
         """Start from the draws of ``near`` if the estimator can; if ``brief``, with fewer draws."""
         fitter, found = self._fitter, self.found
-        if made := [fit for fit in (self._first, self._latest) if fit and fit[0].origin == origin]:
+        if made := [fit for fit in (self._first, *self._early) if fit and fit[0].origin == origin]:
             posterior, record = made[0]
         else:
             fitter = replace(fitter, start=near.capabilities.warm_start_) if near else fitter
             posterior, record = fitter.fit(origin, max(origin, self.plan.reach), brief=brief)
         if self.plan.moment_match and not found.fits:
             self._first = posterior, record  # the sweep may have to start afresh
-        self._latest, record.cause = (posterior, record), self.cause
+        if early and not made:
+            self._early.append((posterior, record))
+        record.cause = self.cause
         if not (made and any(record is known for known in found.fits)):
             found.warm_start = posterior.capabilities.warm_start_
             found.fits.append(record)
@@ -69,7 +79,7 @@ class Refits:
 
     def maker_for(self, posterior: Posterior) -> SampleMaker:
         return SampleMaker(
-            posterior, self.plan, self._fitter.seed, partial(self.fit, near=posterior)
+            posterior, self.plan, self._fitter.seed, partial(self.fit, near=posterior, early=True)
         )
 
     def afresh(self, **changes: Any) -> "Refits":

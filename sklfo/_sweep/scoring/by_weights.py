@@ -42,6 +42,8 @@ class ByWeights:
         if asked.track_parameters and len(rows):
             found.parameters.append(self._tracker.summarise(batch, rows))
         scores = batch.first_scores(count)
+        if self._maker.is_big:
+            batch.distrust_heavy_tails(scores, self._plan)
         self._score(batch, scores)
         found.batches.append(scores)
         found.progress.advance(origins=len(rows))
@@ -66,9 +68,13 @@ class ByWeights:
         """Take these scores again, in place, if samples can be had. The influences on each."""
         maker, influences = self._maker, {}
         for row in np.flatnonzero(due & np.isfinite(scores.elpd)).tolist():
+            if maker.density is None:
+                break
             known = maker.known_at(int(scores.origin[row]))
             target = self._with_block(known)
-            if not (maker.density and (sample := maker.reach(target, insist=scores.dire[row]))):
+            if not (sample := maker.reach(target, insist=scores.dire[row])):
+                if scores.scarce[row] and not self._plan.asked:  # the log of a noisy mean is low
+                    self._found.bias += scores.mc_variance[row] ** 0.5 / 2
                 continue
             without = maker.walking.towards(known)
             influences[row] = sample.influence - without.influence

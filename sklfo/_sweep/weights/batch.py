@@ -87,13 +87,27 @@ class Batch:
 
     def first_scores(self, count: int) -> Scores:
         scores = Scores(*(values[:count] for values in self.scores))
-        rows = np.flatnonzero(scores.scarce & np.isfinite(scores.elpd))
+        scores.out_of_reach[self._block_k(scores, scores.scarce) > _HOPELESS_K] = True
+        return scores
+
+    def distrust_heavy_tails(self, scores: Scores, plan: Plan) -> None:
+        """With many parameters the draws often miss a tail, and then their variance is no guide.
+
+        A single step is held to the usual k, as the fit that mends it is due at the next origin.
+        """
+        first, stop = plan.block(scores.origin)
+        block_k = self._block_k(scores, scores.mc_variance > _SCARCE_VARIANCE / 4)
+        heavy = block_k > np.where(stop - first == 1, 0.7, 1)
+        scores.mc_variance[heavy] += _DIRE_VARIANCE
+
+    def _block_k(self, scores: Scores, wanted: np.ndarray) -> np.ndarray:
+        """Pareto k of the terms of these scores' means, and 0 for the others."""
+        found, rows = np.zeros(len(wanted)), np.flatnonzero(wanted & np.isfinite(scores.elpd))
         if len(rows):
             joint = self.weighted.joint[rows]
             length = tail_length(joint.shape[1], self.posterior.r_eff)
-            tail = smooth_tail(joint / joint.max(axis=1, keepdims=True), length)
-            scores.out_of_reach[rows] = tail.pareto_k > _HOPELESS_K
-        return scores
+            found[rows] = smooth_tail(joint / joint.max(axis=1, keepdims=True), length).pareto_k
+        return found
 
 
 def _score(
