@@ -53,7 +53,7 @@ def assert_scores(result, exact):
     """The total and every origin are within Monte Carlo error."""
     assert_within_mcse(result, exact)
     table, error = result.pointwise, result.mcse
-    if "moment_matched" in table:
+    if "moment_matched" in table or result.method == "combined":
         # The origins' errors cancel in the total. Each is a difference of two log evidences, whose
         # variances are at most one over the effective sample size.
         error = np.sqrt(2 / table["ess"])

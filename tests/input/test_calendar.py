@@ -154,7 +154,7 @@ def test_offsets_keep_the_local_clock(zone, kind):
     start = "2021-04-01" if "Santiago" in zone else "2021-10-28"
     table = pd.DataFrame({"time": dates("h", start, tz=zone)})
     table["y"] = 5 * np.sin(np.pi * table["time"].dt.hour / 12) + noise(N)
-    saved = pd.read_csv(io.StringIO(table.to_csv(index=False)), float_precision="round_trip")
+    saved = pd.read_csv(io.StringIO(table.to_csv(index=False))).assign(y=table["y"])
     if kind == "objects":
         saved["time"] = pd.Series([pd.Timestamp(text) for text in saved["time"]], dtype=object)
     cv = LeaveFutureOut(str(pd.Timestamp(start) + pd.Timedelta("60h")), step=20)

@@ -368,7 +368,7 @@ CASES = [
         {"k_threshold": 0.56},
     ),
     case(
-        "set detects_gaps_ = True",
+        "or detects_gaps_ = True",
         driver,
         {"model": Lagged(), "cv": Splitter(gap=1)},
         {"model": Watchful()},

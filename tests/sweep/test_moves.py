@@ -194,7 +194,7 @@ class Latent(FullNormalMean):
     + [(Discrete, MOVES), (WrongPrior, MOVES)],
 )
 def test_draws_that_cannot_be_moved_keep_the_warning(kind, options):
-    with pytest.warns(LFOWarning, match="origins 60 rest on a few draws"):
+    with pytest.warns(LFOWarning, match="origins 60 are so far from the forecasts"):
         result = cross_validate_lfo(kind(random_state=0), None, shocked(80)[1], **options)
     assert not result.reliable and not result.pointwise["tempered"].any()
     assert f"{result.mcse:.2f}" not in next(r for r in repr(result).split("\n") if "MCSE" in r)
@@ -210,7 +210,7 @@ def test_moves_on_a_long_drifting_series_take_linear_time():
 
     y = noise(6000) + np.linspace(0, 6, 6000)
     model = Counted(**MODEL.get_params() | {"n_draws": 800})
-    with pytest.warns(LFOWarning, match="too low. method='combined'"):
+    with pytest.warns(LFOWarning, match="too low, because.*method='combined'"):
         cross_validate_lfo(model, noise((6000, 1), 1), y, random_state=0, **MOVES)
     assert sum(rows) < 25 * len(y)  # moving whenever it helps would take over 100 passes
 
