@@ -14,10 +14,10 @@ from sklfo._numerics.evidence import MIN_DRAWS_PER_PARAMETER
 from sklfo._numerics.moment_matching import Affine
 from sklfo._runtime.seeds import derive
 
-#: The least target acceptance of a warm chain, whose step size is tuned only briefly.
-WARM_ACCEPTANCE = 0.9
 MAX_DENSE = 400  # parameters; with more, a full metric costs more than it saves
 _WARM_STEPS, _COLD_TRIAL_STEPS, _BRIEF_DRAWS = 120, 40, 1000
+# A warm chain tunes its step size only briefly, and its metric may not suit a curved posterior.
+_WARM_ACCEPTANCES = (0.9, 0.99)
 _MAX_R_HAT, _MAX_SATURATED = 1.05, 0.05
 
 
@@ -51,6 +51,7 @@ class Sampling:
     options: dict[str, Any] = field(default_factory=dict)  # the library's own
     start: Start | None = None
     max_warmup: float = math.inf
+    warm_acceptance: float = _WARM_ACCEPTANCES[0]  # the least target acceptance, given a start
 
     @property
     def n_tuning(self) -> int:
@@ -104,14 +105,16 @@ def checked(chains: Chains) -> tuple[Chains, Start | None]:
 
 
 def _if_sound(sample: Sample, warm: Sampling, seed: int) -> Chains | None:
-    """Divergences are no reason for a cold fit if the earlier fit had about as many."""
+    """More divergences than the earlier fit had call for smaller steps, and then for a cold fit."""
     assert warm.start is not None
-    try:
-        chains = sample(warm, derive(seed, warm.length))
-    except Exception:  # as when new rows rule the start out; a cold fit raises any real fault
-        return None
-    diverged = chains.n_divergent > 3 * warm.start.divergent_share * warm.n_chains * warm.length
-    return None if diverged or _mixing_fault(chains) or _depth_fault(chains) else chains
+    for acceptance in _WARM_ACCEPTANCES:
+        try:
+            chains = sample(replace(warm, warm_acceptance=acceptance), derive(seed, warm.length))
+        except Exception:  # as when new rows rule the start out; a cold fit raises any real fault
+            return None
+        if chains.n_divergent <= 3 * warm.start.divergent_share * warm.n_chains * warm.length:
+            return None if _mixing_fault(chains) or _depth_fault(chains) else chains
+    return None
 
 
 def _has_other_mode(sample: Sample, cold: Sampling, chains: Chains, seed: int) -> bool:

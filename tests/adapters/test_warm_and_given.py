@@ -65,6 +65,16 @@ def test_a_faulty_warm_fit_or_another_mode_brings_a_cold_fit(warm, cold):
     assert not refit(warm, cold)[1]
 
 
+def test_a_warm_fit_that_diverges_tries_smaller_steps_before_a_cold_fit():
+    def sample(sampling, seed):
+        assert sampling.start is not None
+        return normal_chains(sampling, seed, n_divergent=20 * (sampling.warm_acceptance < 0.95))
+
+    start = checked(normal_chains(SAMPLING, 0))[1]._replace(brief=True)
+    chains = converged_chains(sample, SAMPLING, start, 1)[0]
+    assert not chains.n_divergent and chains.points.shape[1] == 250
+
+
 def test_frozen_chains_and_saturated_trees_are_warned_of():
     chains = normal_chains(SAMPLING, 0)
     with pytest.warns(ConvergenceWarning, match="tree depth in 25%"):

@@ -10,7 +10,7 @@ import numpy as np
 from numpyro.infer import NUTS
 from numpyro.infer.hmc_util import build_adaptation_schedule
 
-from sklfo.adapters._chains import MAX_DENSE, WARM_ACCEPTANCE, Chains, Sampling
+from sklfo.adapters._chains import MAX_DENSE, Chains, Sampling
 from sklfo.adapters._numpyro import sites
 from sklfo.adapters._numpyro.precision import detached
 from sklfo.adapters._program.backend import Arrays, Shapes
@@ -49,7 +49,7 @@ class Sampler:
         start, size = sampling.start, sum(map(math.prod, self._shapes.values()))
         frame = np.zeros(size), np.zeros((size, size) if size <= MAX_DENSE else size)
         frame = (start.mean, start.factor) if start else frame
-        found = []
+        acceptance, found = max(self._acceptance, sampling.warm_acceptance if start else 0.0), []
         for chain in range(sampling.n_chains):
             key = rng.integers(2**32, size=2, dtype=np.uint32)
             if start:
@@ -57,7 +57,7 @@ class Sampler:
             else:
                 first = self._cold_start(rng, bounds)
             lengths = np.array([sampling.n_tuning, sampling.length])
-            visited = self._chain(key, first, bounds, start is not None, frame, lengths)
+            visited = self._chain(key, first, bounds, start is not None, frame, lengths, acceptance)
             found.append([np.asarray(one)[: sampling.length] for one in visited])
         points, energy, diverging, n_steps = map(np.stack, zip(*found, strict=True))
         depth = np.ravel(self._options.get("max_tree_depth", 10))[-1]
@@ -92,7 +92,14 @@ class Sampler:
         return jnp.concatenate([jnp.ravel(point[name]) for name in self._shapes])
 
     def _run_chain(
-        self, key: Any, first: Arrays, bounds: Any, warm: Any, frame: Any, lengths: Any
+        self,
+        key: Any,
+        first: Arrays,
+        bounds: Any,
+        warm: Any,
+        frame: Any,
+        lengths: Any,
+        acceptance: Any,
     ) -> list[Any]:
         (mean, factor), n_warmup = frame, self._sampling.n_warmup
 
@@ -103,7 +110,6 @@ class Sampler:
             flat = jax.lax.cond(warm, coloured, lambda z: z, self._flat(point))
             return self._potential(self._named(flat), bounds)
 
-        acceptance = jnp.maximum(self._acceptance, warm * WARM_ACCEPTANCE)
         kernel = NUTS(potential_fn=potential, target_accept_prob=acceptance, **self._options)
         state = kernel.init(key, n_warmup, first)
         skipped = warm * (n_warmup - lengths[0])

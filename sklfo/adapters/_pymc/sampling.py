@@ -14,7 +14,7 @@ from pymc.step_methods import STEP_METHODS, CompoundStep
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 
-from sklfo.adapters._chains import WARM_ACCEPTANCE, Chains, Sampling
+from sklfo.adapters._chains import Chains, Sampling
 from sklfo.adapters._program.backend import Arrays
 from sklfo.adapters._pymc.declaring import outside_any_model
 from sklfo.adapters._pymc.frame import Frame
@@ -83,7 +83,7 @@ class Sampler:
         can_start_warm = self._continuous and "step" not in options and isinstance(first, dict)
         self._frame.set(sampling.start, first)
         if sampling.start:
-            _raise_acceptance(options)
+            _raise_acceptance(options, sampling.warm_acceptance)
         if "initvals" in options:
             options["initvals"] = self._renamed(first)
         self._window.set_value(np.array([rows.start, rows.stop]))
@@ -204,13 +204,13 @@ class Sampler:
         return step
 
 
-def _raise_acceptance(options: dict[str, Any]) -> None:
+def _raise_acceptance(options: dict[str, Any], least: float) -> None:
     places = [
         key for key in ("nuts", "nuts_sampler_kwargs") if "target_accept" in options.get(key, {})
     ]
     options |= {key: dict(options[key]) for key in places}
     for settings in [options[key] for key in places] or [options]:
-        settings["target_accept"] = max(settings.get("target_accept", 0), WARM_ACCEPTANCE)
+        settings["target_accept"] = max(settings.get("target_accept", 0), least)
 
 
 def _flat(name: str, start: np.ndarray, n_values: int | None) -> Variable:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sklfo._checks import import_extra
-from sklfo.adapters._chains import WARM_ACCEPTANCE, Chains, Sampling
+from sklfo.adapters._chains import Chains, Sampling
 
 
 class DataError(ValueError):
@@ -86,7 +86,7 @@ class Model:
                 "inits": np.resize(start.points, (sampling.n_chains, len(start.mean))),
                 "metric": "dense_e" if dense else "diag_e",
                 "inv_metric": start.factor.T @ start.factor if dense else start.factor**2,
-                "delta": max(options["delta"], WARM_ACCEPTANCE),
+                "delta": max(options["delta"], sampling.warm_acceptance),
             }
         fit = self._sampler.sample(
             chains=sampling.n_chains,
