@@ -17,7 +17,7 @@ from sklfo._runtime.seeds import derive
 MAX_DENSE = 400  # parameters; with more, a full metric costs more than it saves
 _WARM_STEPS, _COLD_TRIAL_STEPS, _BRIEF_DRAWS = 120, 40, 1000
 # A warm chain tunes its step size only briefly, and its metric may not suit a curved posterior.
-_WARM_ACCEPTANCES = (0.9, 0.99)
+_WARM_ACCEPTANCES = (0.8, 0.99)
 _MAX_R_HAT, _MAX_SATURATED = 1.05, 0.05
 
 
