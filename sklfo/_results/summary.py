@@ -165,7 +165,9 @@ def _sweep(result: Printable) -> Iterator[tuple[str, str]]:
     names = _origin_names(table, result.gap) if single else {}
 
     def at(origins: Sequence[Any]) -> str:
-        return f" (at {listed([names.get(i, 'the end') for i in origins])})" if single else ""
+        if not single:
+            return ""
+        return f" (at {listed([names.get(i, 'the end') for i in sorted(origins)])})"
 
     span = f", from {names[table.index[0]]} to {names[table.index[-1]]}" if len(names) > 1 else ""
     unscored = f" ({result.n_unscored} unscored: y is missing)" if result.n_unscored else ""
