@@ -21,7 +21,14 @@ def huron():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--no-skips", action="store_true", help="fail a test that skips")
+    parser.addoption(
+        "--no-skips", action="store_true", help="run the slow tests, and fail any that skips"
+    )
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.getoption("--no-skips"):
+        pytest.skip("slow: --no-skips runs it")
 
 
 @pytest.hookimpl(wrapper=True)

@@ -83,6 +83,7 @@ def test_lake_huron_example():
     assert float(re.search(r"ELPD +(\S+)", run("lake_huron.py"))[1]) == pytest.approx(-92.5, abs=1)
 
 
+@pytest.mark.slow
 def test_simulation_study_example():
     options = "--trials 1 --rows 32 --draws 1000 --models AR2-linear --jobs 1"
     assert "Fits per origin" in run("simulation_study.py", *options.split())
@@ -97,11 +98,13 @@ def test_volatility_example(tmp_path):
     assert "particle filter" in output and "GARCH" in output and (tmp_path / "a.png").exists()
 
 
+@pytest.mark.slow
 def test_splitters_example():
     assert "KFold(5)" in run("splitters.py", "--trials", "1")
 
 
 @pytest.mark.skipif(not CHERRIES.exists(), reason="set SKLFO_CHERRY_BLOSSOMS to the data's path")
+@pytest.mark.slow
 def test_cherry_blossoms_example():
     output = run("cherry_blossoms.py", CHERRIES, "--horizons", "1")
     elpd, _, fits, _ = map(float, re.search(r"forward +1 +(.*)", output)[1].split())

@@ -218,7 +218,8 @@ def test_a_built_model_is_compiled_once_and_left_unchanged(monkeypatch, caplog, 
     with model, caplog.at_level(logging.INFO):
         result = score(small(model), method="exact")
     assert_scores(result, exact)
-    assert not caplog.records and capfd.readouterr() == ("", "")
+    logged = [one for one in caplog.records if not one.name.startswith("pytensor")]  # a cold cache
+    assert not logged and capfd.readouterr() == ("", "")
 
     cv = LeaveFutureOut(FIRST, block_size=None)
     (found,) = cross_val_score(small(model), T[:, None], Y, cv=cv, scoring=cv.make_scorer())

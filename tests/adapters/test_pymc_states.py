@@ -29,8 +29,8 @@ STEPS = np.arange(1, N + 1)
 WALK = np.minimum.outer(STEPS, STEPS)
 
 
-def small(model):
-    return PyMCEstimator(model, sample_kwargs={"target_accept": 0.9}, **SMALL)
+def small(model, **sizes):
+    return PyMCEstimator(model, sample_kwargs={"target_accept": 0.9}, **SMALL | sizes)
 
 
 def built(function, y):
@@ -81,7 +81,8 @@ def test_stochastic_volatility_as_a_latent_autoregression():
         pm.Normal("y", 0, pt.exp(h / 2), observed=y)
 
     y = noise(N) * np.exp(np.sin(STEPS / 6) / 2)
-    assert_scores(score(small(model), None, y), on_a_grid(y, volatility_density, FIRST, 0.9))
+    result = score(small(model, n_draws=8000), None, y)  # centred states mix slowly
+    assert_scores(result, on_a_grid(y, volatility_density, FIRST, 0.9))
 
 
 def test_poisson_random_walk_by_scan():
@@ -147,7 +148,8 @@ GAUSSIAN = [
 )
 def test_scores_and_forecasts(model, covariance, note):
     y = np.linalg.cholesky(covariance) @ noise(N)
-    result = score(small(model), None, y, horizon=3, metrics="crps")
+    estimator = small(model, n_draws=8000 if model is vector_walk else 2000)
+    result = score(estimator, None, y, horizon=3, metrics="crps")
     assert_scores(result, gaussian_scores(y, covariance, FIRST, 3))
     assert note in result.notes[-1]
     for (origin, lead), row in result.forecasts.set_index(["origin", "lead"]).iterrows():

@@ -121,6 +121,7 @@ def test_a_class_still_sees_its_notebook_after_a_hit(tmp_path):
     assert len(scope["FITS"]) == 4
 
 
+@pytest.mark.slow
 def test_resumes_in_another_process_until_an_imported_file_changes(tmp_path):
     top = "\n".join(PLACES[place]["top"] for place in ("dataclass", "frozen distribution"))
     script = source(

@@ -123,6 +123,7 @@ def test_half_written_entries_are_recomputed(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_resumes_after_a_kill(tmp_path):
     script = """
 import os, signal, sys

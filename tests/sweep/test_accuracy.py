@@ -34,6 +34,7 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
+@pytest.mark.slow
 def test_on_100_quadratic_series():
     errors, fits = {mode: [] for mode in MODES}, {mode: [] for mode in MODES}
     for seed in range(100):
@@ -56,6 +57,7 @@ def test_on_100_quadratic_series():
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("horizon", [1, 4])
+@pytest.mark.slow
 def test_mcse_matches_the_spread_over_seeds(mode, horizon):
     X, y = quadratic(0)
     cv = LeaveFutureOut(25, horizon=horizon)
@@ -107,6 +109,7 @@ def test_lake_huron(huron):
     assert exact.n_fits == 78
 
 
+@pytest.mark.slow
 def test_moment_matching_on_a_skewed_posterior():
     errors, moves = [], 0
     for seed in range(10):

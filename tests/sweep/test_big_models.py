@@ -32,12 +32,14 @@ def test_combined_gives_the_total_and_each_score(make):
 
 
 @pytest.mark.parametrize(("horizon", "step"), [(13, 13), (20, 10), (2, 30)])
+@pytest.mark.slow
 def test_combined_with_horizons_and_steps(horizon, step):
     result = score(WEEKLY, horizon, step)
     exact = exact_scores(WEEKLY, result.pointwise.index, horizon)
     assert abs(result.elpd - exact.sum()) < 4 * result.mcse < 1
 
 
+@pytest.mark.slow
 def test_combined_on_grouped_rows_with_forecast_metrics():
     problem = models.panel(n_stores=6, n_weeks=16)
     result, refitted = (score(problem, metrics="crps", method=m) for m in ("combined", "exact"))
@@ -66,6 +68,7 @@ def with_outliers(n_columns):
 
 @pytest.mark.filterwarnings("ignore:.*saves little")
 @pytest.mark.parametrize("method", ["forward", "combined"])
+@pytest.mark.slow
 def test_outliers_in_a_model_too_big_to_move_its_draws(method):
     result = score(problem := with_outliers(110), method=method)
     assert result.reliable and len(set(result.fit_origins)) == result.n_fits
@@ -83,6 +86,7 @@ def test_an_outlier_that_no_fit_can_reach_is_warned_of():
 
 
 @pytest.mark.filterwarnings("ignore:.*saves little")
+@pytest.mark.slow
 def test_forward_on_a_wide_panel_is_not_biased_by_its_joint_scores():
     problem = models.panel(n_stores=48, n_weeks=30)._replace(first=24)
     result = score(problem, method="forward")

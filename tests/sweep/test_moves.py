@@ -67,6 +67,7 @@ def test_an_outlier_with_horizons_steps_gaps_and_windows(options, layout):
     assert result.n_fits == 1 or not options
 
 
+@pytest.mark.slow
 def test_errors_cancel_along_the_series_and_mcse_knows():
     (X, y), cv = shocked(), LeaveFutureOut(20)
     runs = [cross_validate_lfo(MODEL, X, y, cv=cv, random_state=s, **MOVES) for s in range(16)]
@@ -215,6 +216,7 @@ def test_moves_on_a_long_drifting_series_take_linear_time():
     assert sum(rows) < 25 * len(y)  # moving whenever it helps would take over 100 passes
 
 
+@pytest.mark.slow
 def test_moves_settle_the_total_of_a_long_steady_series():
     X, y, cv = noise((14_000, 1), 1), noise(14_000), LeaveFutureOut(100)
     model = clone(MODEL).set_params(n_draws=800)
@@ -224,6 +226,7 @@ def test_moves_settle_the_total_of_a_long_steady_series():
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "unknown time" not in name])
+@pytest.mark.slow
 def test_posteriors_far_from_normal(name):
     grid, first = quadrature(name, 0), CASES[name].first
     model = GridModel(name, random_state=0)

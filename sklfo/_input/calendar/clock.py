@@ -40,7 +40,7 @@ def since_zero(times: Any) -> np.ndarray:
 def months_since_zero(times: Any) -> np.ndarray:
     local = _local(times)
     months = local.astype("datetime64[M]")
-    start, end = ((months + n).astype("datetime64[D]") for n in (0, 1))
+    start, end = ((months + np.timedelta64(n, "M")).astype("datetime64[D]") for n in (0, 1))
     return months.astype(np.int64) + np.minimum((local - start) / (end - start), 1 - 1e-9)
 
 

@@ -137,7 +137,7 @@ class Seasons:
         if period != "yearly":
             return days / _CALENDAR[str(period)][0] % 1
         years = np.floor(days).astype(int).astype("M8[D]").astype("M8[Y]")
-        start, end = ((years + n).astype("M8[D]").astype(int) for n in (0, 1))
+        start, end = ((years + np.timedelta64(n, "Y")).astype("M8[D]").astype(int) for n in (0, 1))
         return (days - start) / (end - start)
 
     def _steps_if_counted(self, period: Period) -> float | None:
