@@ -9,3 +9,4 @@ napoleon_use_ivar = True
 autodoc_inherit_docstrings = False
 _ROUTING = [f"set_{method}_request" for method in ("fit", "predict", "score", "split")]
 autodoc_default_options = {"exclude-members": ", ".join(_ROUTING)}
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # 100 columns fit

@@ -56,6 +56,17 @@ def in_numpyro(t, y):
     numpyro.sample("y", dist.Normal(b[0] * y[:-1] + b[1] * t[1:], sigma), obs=y[1:])
 
 
+IN_STAN = """
+data { int N; vector[N] y; }
+parameters { real level; }
+model { level ~ std_normal(); y ~ normal(level, 1); }
+generated quantities {
+  vector[N] log_lik;
+  for (t in 1:N) log_lik[t] = normal_lpdf(y[t] | level, 1);
+}
+"""
+
+
 def core_objects():
     small = {"n_draws": 800, "random_state": 0}
     priors = {
@@ -192,10 +203,15 @@ def _parts(stored):
 
 
 def store(folder):
+    from statsmodels.tsa.api import SARIMAX
+
+    arima = adapters.StatsmodelsEstimator(SARIMAX(Y, TIME), n_draws=800, random_state=0)
     for group, objects in [
         ("core", core_objects()),
         ("pymc", program_objects(adapters.PyMCEstimator, in_pymc)),
         ("numpyro", program_objects(adapters.NumPyroEstimator, in_numpyro)),
+        ("stanli", program_objects(adapters.StanEstimator, IN_STAN)),
+        ("statsmodels", {"StatsmodelsEstimator": arima.fit(*TRAIN)}),
     ]:
         entries = {name: (pickle.dumps(v), numbers(v).tolist()) for name, v in objects.items()}
         Path(folder, f"{group}.pickle").write_bytes(pickle.dumps(entries))

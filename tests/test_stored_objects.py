@@ -60,6 +60,7 @@ def test_stored_objects_go_on_working():
             {"ParticleFilter", "PrefixEstimator", "StanEstimator", "StatsmodelsEstimator"},
         ),
         ("format_2", {"StanEstimator", "StatsmodelsEstimator"}),
+        ("format_3", set()),
     ],
 )
 def test_every_public_class_is_stored(folder, added_since):
