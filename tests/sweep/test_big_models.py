@@ -85,6 +85,13 @@ def test_an_outlier_that_no_fit_can_reach_is_warned_of():
         cross_validate_lfo(models.estimator_for(problem), problem.X, problem.y, cv=cv)
 
 
+def test_moment_matching_takes_the_evidence_from_the_next_fit_where_its_weights_give_out():
+    problem = models.weekly()
+    result = score(problem, method="forward", moment_match=True)
+    assert result.n_fits > 3
+    assert abs(result.elpd - models.true_total(problem)) < 4 * result.mcse < 0.6
+
+
 @pytest.mark.filterwarnings("ignore:.*saves little")
 @pytest.mark.slow
 def test_forward_on_a_wide_panel_is_not_biased_by_its_joint_scores():

@@ -57,15 +57,17 @@ class SampleMaker:
     def known_at(self, origin: int) -> Target:
         return Target(int(self.plan.window_start(origin)), origin)
 
-    def is_worth_moving(self, origin: int) -> bool:
-        """Whether to move without need. Each move evaluates the whole history.
+    def is_affordable(self, origin: int) -> bool:
+        """Whether to evaluate the whole history without need, as a move or a bridge does.
 
-        So on a long series it must have grown by a share, which keeps the total time linear.
+        On a long series it must have grown by a share, which keeps the total time linear.
         """
         history = origin - self.plan.window_start(origin)
         grown = abs(origin - self.walking.target.stop) >= _GROWTH * history
-        affordable = history <= _SHORT_HISTORY or grown or self.fitted.capabilities.slow_fit
-        return affordable and not self.is_big and self.density is not None
+        return bool(history <= _SHORT_HISTORY or grown or self.fitted.capabilities.slow_fit)
+
+    def is_worth_moving(self, origin: int) -> bool:
+        return self.is_affordable(origin) and not self.is_big and self.density is not None
 
     def move(self, origin: int, *, bridged: bool) -> Sample | None:
         """Take the walking sample to an origin. None if it had to stay where it was."""
@@ -96,14 +98,18 @@ class SampleMaker:
             found = self._matched(start, target) or found
         if found is None and insist and self.density and not self._gave_up:
             if self.is_big:
-                can_fit = target == self.known_at(target.stop) and self.plan.k_threshold < np.inf
-                return self.adopt(self._fit_at(target.stop), finely=True) if can_fit else None
+                return self.by_fit(target)
             with suppress(*STUCK):
                 found = SequentialMonteCarlo(self.density, start, target).run()
             self._gave_up = found is None  # the result is spoiled anyway, and tries are dear
         if found := found and self._bridged(found, finely):
             self._ahead = found
         return found
+
+    def by_fit(self, target: Target) -> Sample | None:
+        """From a fit of the target, which the sweep takes over if it is due to make that fit."""
+        can_fit = target == self.known_at(target.stop) and self.plan.k_threshold < np.inf
+        return self.adopt(self._fit_at(target.stop), finely=True) if can_fit else None
 
     def adopt(self, later: Posterior, *, finely: bool) -> Sample | None:
         """Another fit as a sample, if it is of the same model."""

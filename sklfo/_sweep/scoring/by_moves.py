@@ -42,10 +42,15 @@ class ByMoves(ByWeights):
         if self._lowest[0] == steps[0]:  # the step before it is not among these
             self._influence -= self._lowest[1]
 
-        all_sound = True
+        # Weights that have given out would end too low, but then the next fit knows the evidence.
+        due, all_sound = int(scores.origin[-1]) + 1, True
+        refit_follows = self._plan.method == "forward" and due <= self._plan.origins[-1]
+        use_next = refit_follows and maker.is_affordable(due)
         for at, origin, sign in [(0, int(steps[0]), -1), (-1, int(steps[-1]) + 1, 1)]:
-            scarce, sample = sign > 0 and scores.scarce[last], None
-            if scarce or maker.walking.shape is not None or maker.is_worth_moving(origin):
+            scarce = sign > 0 and scores.scarce[last]
+            sample = maker.by_fit(maker.known_at(due)) if sign > 0 and use_next else None
+            moved = maker.walking.shape is not None
+            if sample is None and (scarce or moved or maker.is_worth_moving(origin)):
                 insist = sign > 0 and scores.dire[last]
                 sample = maker.reach(maker.known_at(origin), finely=True, insist=insist)
             if sample is not None:
