@@ -234,6 +234,7 @@ def test_posteriors_far_from_normal(name):
     error = result.elpd - (grid.log_evidences[-1] - grid.log_evidences[first])
     assert abs(error) < 4 * result.mcse + 0.005  # the quadrature has an error too
     assert result.mcse < 0.1 or result.n_fits > 1
+    assert_allclose(result.pointwise["elpd"], np.diff(grid.log_evidences[first:]), atol=0.5)
 
 
 def test_real_series_with_shocks():

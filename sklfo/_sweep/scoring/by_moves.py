@@ -10,6 +10,9 @@ from sklfo._sweep.outcome import Scores, Sweep
 from sklfo._sweep.scoring.by_weights import ByWeights
 from sklfo._sweep.weights.batch import Batch
 
+# If the next fit changes the evidence by more, the draws had lost the posterior at earlier origins.
+_MAX_CORRECTION = 1.0
+
 
 class ByMoves(ByWeights):
     def __init__(self, found: Sweep, maker: SampleMaker) -> None:
@@ -49,6 +52,8 @@ class ByMoves(ByWeights):
         for at, origin, sign in [(0, int(steps[0]), -1), (-1, int(steps[-1]) + 1, 1)]:
             scarce = sign > 0 and scores.scarce[last]
             sample = maker.by_fit(maker.known_at(due)) if sign > 0 and use_next else None
+            if sample and abs(sample.log_evidence - evidences[at]) > _MAX_CORRECTION:
+                self._found.misses_mode = True
             moved = maker.walking.shape is not None
             if sample is None and (scarce or moved or maker.is_worth_moving(origin)):
                 insist = sign > 0 and scores.dire[last]
