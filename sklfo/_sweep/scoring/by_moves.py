@@ -6,6 +6,7 @@ Neighbours share one estimate, so the errors cancel along the series and only th
 import numpy as np
 
 from sklfo._sweep.evidence.maker import SampleMaker
+from sklfo._sweep.evidence.sample import Sample
 from sklfo._sweep.outcome import Scores, Sweep
 from sklfo._sweep.scoring.by_weights import ByWeights
 from sklfo._sweep.weights.batch import Batch
@@ -45,15 +46,10 @@ class ByMoves(ByWeights):
         if self._lowest[0] == steps[0]:  # the step before it is not among these
             self._influence -= self._lowest[1]
 
-        # Weights that have given out would end too low, but then the next fit knows the evidence.
-        due, all_sound = int(scores.origin[-1]) + 1, True
-        refit_follows = self._plan.method == "forward" and due <= self._plan.origins[-1]
-        use_next = refit_follows and maker.is_affordable(due)
+        all_sound = True
         for at, origin, sign in [(0, int(steps[0]), -1), (-1, int(steps[-1]) + 1, 1)]:
             scarce = sign > 0 and scores.scarce[last]
-            sample = maker.by_fit(maker.known_at(due)) if sign > 0 and use_next else None
-            if sample and abs(sample.log_evidence - evidences[at]) > _MAX_CORRECTION:
-                self._found.misses_mode = True
+            sample = self._from_next_fit(scores, evidences[at]) if sign > 0 else None
             moved = maker.walking.shape is not None
             if sample is None and (scarce or moved or maker.is_worth_moving(origin)):
                 insist = sign > 0 and scores.dire[last]
@@ -76,3 +72,14 @@ class ByMoves(ByWeights):
         self._add_error(biased=not all_sound)
         far = steps[0] if self._plan.method == "backward" else steps[-1] + 1
         self._found.misses_mode |= maker.misses_mode(int(far))
+
+    def _from_next_fit(self, scores: Scores, own_evidence: float) -> Sample | None:
+        """Weights that have given out would end too low, but the next fit knows the evidence."""
+        due = int(scores.origin[-1]) + 1
+        refit_follows = self._plan.method == "forward" and due <= self._plan.origins[-1]
+        if not (refit_follows and self._maker.is_affordable(due)):
+            return None
+        sample = self._maker.by_fit(self._maker.known_at(due))
+        if sample and abs(sample.log_evidence - own_evidence) > _MAX_CORRECTION:
+            self._found.misses_mode = True
+        return sample
