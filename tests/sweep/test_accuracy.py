@@ -113,7 +113,7 @@ def test_lake_huron(huron):
 def test_moment_matching_on_a_skewed_posterior():
     errors, moves = [], 0
     for seed in range(10):
-        y = np.random.default_rng(seed).poisson(0.15, 300)
+        y = np.random.default_rng(seed).poisson(0.15, 1500)
         result = cross_validate_lfo(
             PoissonRate(seed), None, y, cv=LeaveFutureOut(3), moment_match=True
         )
