@@ -1,7 +1,6 @@
 """Refits that start from an earlier fit, and the user's own fit as ``posterior``."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,83 +8,10 @@ from harness import FIRST, LINE, SMALL, N, T, Y, assert_scores, score
 from numpy.testing import assert_allclose
 from oracles import noise
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 
 from sklfo import LeaveFutureOut, LFOWarning, cross_validate_lfo, cross_validate_loo
 from sklfo.adapters import NumPyroEstimator, PyMCEstimator
-from sklfo.adapters._base.chains import Chains, Sampling, checked, converged_chains
 from sklfo.models import BayesianAR
-
-SAMPLING = Sampling(4, 1000, 1000)
-
-
-def normal_chains(sampling, seed, centre=0.0, height=0.0, **statistics):
-    z = np.random.default_rng(seed).normal(size=(sampling.n_chains, sampling.length, 3))
-    density = height - (z**2).sum(axis=2) / 2
-    return Chains({"b": centre + z @ [[1, 3, 0], [0, 1, 0], [0, 0, 9]]}, **statistics)._replace(
-        log_density=density
-    )
-
-
-def refit(warm=None, cold=None, brief=False):
-    """The chains that are kept, and whether they are the warm ones."""
-    start, asked = checked(normal_chains(SAMPLING, 0))[1]._replace(brief=brief), []
-
-    def sample(sampling, seed):
-        asked.append(sampling)
-        at_home = sampling.start and np.abs(sampling.start.mean).max() < 50
-        return normal_chains(sampling, seed, **(warm if at_home else cold) or {})
-
-    return converged_chains(sample, SAMPLING, start, 1)[0], asked[-1] != SAMPLING
-
-
-def test_a_start_whitens_the_posterior():
-    start = checked(normal_chains(SAMPLING, 0))[1]
-    fresh = normal_chains(replace(SAMPLING, n_chains=1, length=20_000), 1).points[0]
-    assert_allclose(np.cov(start.whitened(fresh).T), np.eye(3), atol=0.15)
-    assert_allclose(start.coloured(start.whitened(fresh)), fresh, atol=1e-9)
-
-
-def test_sound_warm_chains_are_kept_and_brief_ones_are_short():
-    assert [refit(brief=brief)[0].points.shape[1] for brief in (False, True)] == [1000, 250]
-    assert refit()[1]
-
-
-@pytest.mark.parametrize(
-    ("warm", "cold"),
-    [
-        ({"n_divergent": 1}, None),
-        ({"n_saturated": 1000}, None),
-        ({"centre": np.arange(4)[:, None, None]}, None),
-        (None, {"centre": 100.0, "height": 5.0}),
-    ],
-)
-def test_a_faulty_warm_fit_or_another_mode_brings_a_cold_fit(warm, cold):
-    assert not refit(warm, cold)[1]
-
-
-def test_a_warm_fit_that_raises_is_reported_and_brings_a_cold_fit():
-    with pytest.warns(LFOWarning, match="began cold.*TypeError"):
-        assert not refit({"unknown": "so that it raises"})[1]
-
-
-def test_a_warm_fit_that_diverges_tries_smaller_steps_before_a_cold_fit():
-    def sample(sampling, seed):
-        assert sampling.start is not None
-        return normal_chains(sampling, seed, n_divergent=20 * (sampling.warm_acceptance < 0.95))
-
-    start = checked(normal_chains(SAMPLING, 0))[1]._replace(brief=True)
-    chains = converged_chains(sample, SAMPLING, start, 1)[0]
-    assert not chains.n_divergent and chains.points.shape[1] == 250
-
-
-def test_frozen_chains_and_saturated_trees_are_warned_of():
-    chains = normal_chains(SAMPLING, 0)
-    with pytest.warns(ConvergenceWarning, match="tree depth in 25%"):
-        checked(chains._replace(n_saturated=1000))
-    checked(Chains(chains.values | {"k": np.ones((4, 1000), dtype=int)}))
-    with pytest.warns(ConvergenceWarning, match="never moved in 'm'"):
-        assert checked(Chains(chains.values | {"m": np.ones((4, 1000))}))[1] is None
 
 
 class InNumPyro:

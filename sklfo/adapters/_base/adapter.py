@@ -14,7 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 from sklfo._exceptions import LFOWarning
 from sklfo._input.tables import as_features, take_rows
 from sklfo._input.which_rows import FOLLOWS, which_rows
-from sklfo.adapters._base.chains import Chains, checked
+from sklfo.adapters._base.chains import Chains
+from sklfo.adapters._base.convergence import faults, warn_of
 from sklfo.adapters._base.features import passing_X_on, record_features, require_same_features
 from sklfo.adapters._base.given import GivenPosterior
 from sklfo.adapters._base.migration import upgraded
@@ -168,7 +169,8 @@ class Adapter(RegressorMixin, BaseEstimator):
 
     def _adopt(self, given: GivenPosterior) -> Chains:
         """The user's own draws in place of a sample."""
-        return checked(self._verified(given))[0]
+        warn_of(faults(chains := self._verified(given)))
+        return chains
 
     def _verified(self, given: GivenPosterior) -> Chains:
         """The user's draws, unconstrained. Raises unless they are of this model's posterior."""

@@ -1,6 +1,7 @@
 """A user's own fit on all rows: reading it, and making sure that it is of this model."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,18 +108,18 @@ class GivenPosterior(NamedTuple):
         impossible = ValueError(f"Some draws in posterior are impossible in this model. {_MEND}")
         if not np.isfinite(points).all():
             raise impossible
-        prior, rows = terms(points)
-        log_density = prior + rows.sum(axis=1)
+        log_density = _log_density(terms, points)
         if not np.isfinite(log_density).all():
             raise impossible
         recorded = self._statistic("lp", "logp", "potential_energy").ravel()
         known = np.flatnonzero(np.isfinite(recorded) & (len(recorded) == len(points)))
         known = known[:_MOST_COMPARED]
         if len(known) > 1:
-            prefixes = prior[known, None] + rows[known].cumsum(axis=1)
+            prior, rows = terms(points[known])
+            prefixes = prior[:, None] + rows.cumsum(axis=1)
             # Libraries differ in the sign, and may have sampled in single precision.
             misfit = np.minimum(*((prefixes + s * recorded[known, None]).std(0) for s in (1, -1)))
-            slack = 1e-3 + 1e-5 * (np.abs(rows[known]).sum(axis=1) + np.abs(prior[known])).mean()
+            slack = 1e-3 + 1e-5 * (np.abs(rows).sum(axis=1) + np.abs(prior)).mean()
             if misfit[-1] > slack:
                 cause = "another model, other priors or other data"
                 if misfit.min() <= slack:
@@ -127,26 +128,27 @@ class GivenPosterior(NamedTuple):
                     f"The log densities stored with posterior show a fit of {cause}. {_MEND}"
                 )
         if len(known) < _ENOUGH_COMPARED:
-            _require_follows(points, terms)
+            _require_follows(points, log_density, terms)
         return log_density
 
     def _statistic(self, *names: str) -> np.ndarray:
         return next((self.statistics[n] for n in names if n in self.statistics), np.zeros(0))
 
 
-def _require_follows(points: np.ndarray, terms: PosteriorTerms) -> None:
+def _log_density(terms: PosteriorTerms, points: np.ndarray) -> np.ndarray:
+    """The log posterior density, from few points at a time, since there may be very many rows."""
+    parts = map(terms, np.split(points, range(_MOST_COMPARED, len(points), _MOST_COMPARED)))
+    return np.concatenate([prior + rows.sum(axis=1) for prior, rows in parts])
+
+
+def _require_follows(points: np.ndarray, values: np.ndarray, terms: PosteriorTerms) -> None:
     """Test the draws against the density, where the sampler's own record cannot vouch for them."""
-
-    def log_density(points: np.ndarray) -> np.ndarray:
-        prior, rows = terms(points)
-        return prior + rows.sum(axis=1)
-
     if len(points) < (needed := MIN_DRAWS_PER_PARAMETER * points.shape[1]):
         raise ValueError(
             f"posterior has {len(points)} draws, and {needed} are needed to check that they are of "
             "this model. Draw more, or leave out posterior=."
         )
-    if not (np.ptp(points, axis=0).all() and follows(log_density, points)):
+    if not (np.ptp(points, axis=0).all() and follows(partial(_log_density, terms), points, values)):
         raise ValueError(
             "The draws in posterior do not follow this model's posterior. They are of another "
             f"model, other priors or other rows, or their chains had not converged. {_MEND}"

@@ -6,17 +6,11 @@ from typing import Any, Self
 
 from sklfo._checks import check_integer
 from sklfo.adapters._base.adapter import Adapter
-from sklfo.adapters._base.chains import (
-    Chains,
-    RunChains,
-    Sampling,
-    WarmStart,
-    checked,
-    converged_chains,
-)
+from sklfo.adapters._base.chains import Chains, RunChains, Sampling, WarmStart
 from sklfo.adapters._base.given import GivenPosterior
 from sklfo.adapters._base.rows import Rows
 from sklfo.adapters._base.seeds import seed_for_fit
+from sklfo.adapters._base.warm import checked, converged_chains
 
 
 class NUTSAdapter(Adapter):
@@ -55,13 +49,13 @@ class NUTSAdapter(Adapter):
         sampling = Sampling(self.n_chains, length, self.n_warmup, self._sampler_options())
         self.seed_ = seed_for_fit(self.random_state, len(rows))
         chains, self.warm_start_ = converged_chains(
-            self._sampler(rows), sampling, self._start, self.seed_
+            self._sampler(rows), sampling, self._start, self.seed_, len(rows)
         )
         return chains
 
     def _adopt(self, given: GivenPosterior) -> Chains:
         self.seed_ = seed_for_fit(self.random_state, len(self.y_train_))
-        chains, self.warm_start_ = checked(self._verified(given))
+        chains, self.warm_start_ = checked(self._verified(given), len(self.y_train_))
         return chains
 
     def __sklfo_cache_key__(self) -> Any:
