@@ -167,6 +167,10 @@ class Declarations:
     notes_: Sequence[str] = ()
     #: Whether a fit costs far more than the likelihood of all draws, so that moves always pay.
     slow_fit: bool = False
+    #: Whether any call of a likelihood method or of ``log_prior`` evaluates all rows, and keeps the
+    #: values for further calls with the same draws. On a large panel it is then given few draws at
+    #: a time. It needs ``train_log_likelihood``, and draws that are an array with a row for each.
+    evaluates_all_rows: bool = False
     #: A choice that the fit made from the data. A run warns if it differs between fits.
     model_form_: str | None = None
     #: What ``starting_from`` needs of this fit. It must pickle, and None means a cold start. It is

@@ -107,7 +107,11 @@ class NumPyroProgram:
 
     @in_double_precision
     def log_densities(self, points: Arrays) -> tuple[Arrays, np.ndarray]:
-        entries, rest = jax.tree.map(np.asarray, self._densities_over_draws(points))
+        # JAX compiles for each number of draws, so they are repeated up to a power of two.
+        n_draws = len(next(iter(points.values())))
+        repeated = np.arange(1 << (n_draws - 1).bit_length()) % n_draws
+        found = self._densities_over_draws({name: one[repeated] for name, one in points.items()})
+        entries, rest = jax.tree.map(lambda values: np.asarray(values)[:n_draws], found)
         # NumPyro gives NaN where a parameter is invalid, and its sampler takes that for -inf.
         return {name: _without_nan(values) for name, values in entries.items()}, _without_nan(rest)
 

@@ -28,14 +28,16 @@ from sklfo.adapters._program.filtering.stepwise import StepwiseModel
 from sklfo.adapters._program.simulating.paths import PathSimulator
 from sklfo.adapters._program.verifying.evaluated import EvaluatedModel
 
-# Draws are evaluated in chunks of this many draws times rows, to bound the library's memory.
-_VALUES_PER_CALL = 2**22
+# Draws are evaluated in chunks of this many values, over all the model's terms. The library holds
+# many intermediate arrays of that size.
+_VALUES_PER_CALL = 2**20
 
 
 class PointwiseDensities(NamedTuple):
     """The log densities of one set of draws."""
 
-    target: np.ndarray  # of y, on its own scale: (n_draws, n_rows)
+    rows: range
+    target: np.ndarray  # of y, on its own scale: (n_draws, len(rows))
     side: np.ndarray | None  # of the side terms, in the same shape; None if there are none
     prior: np.ndarray  # of everything that has no rows, Jacobians included: (n_draws,)
 
@@ -183,22 +185,33 @@ class AlignedModel:
             rows = range(start, max(stop + self.offset, 0))
             return self.program.sample(rows, sampling, seed)
 
-    def densities(self, points: Arrays, n_draws: int) -> PointwiseDensities:
-        """The log densities of all rows, and the log prior, at each draw. Missing values give 0."""
-        n_rows = self.layout.n_rows
-        if n_draws * n_rows > MAX_MATRIX_SIZE:
-            raise ValueError(too_large(n_draws, n_rows))
-        size, parts = max(1, _VALUES_PER_CALL // n_rows), []
-        for first in range(0, n_draws, size):
+    def densities(
+        self, points: Arrays, n_draws: int, rows: range | None = None
+    ) -> PointwiseDensities:
+        """The log densities of the rows, and the log prior, at each draw. Missing values give 0.
+
+        The library evaluates all rows, even if only these ``rows`` are to be kept.
+        """
+        rows = range(self.n_rows) if rows is None else rows
+        if n_draws * len(rows) > MAX_MATRIX_SIZE:
+            raise ValueError(too_large(n_draws, len(rows)))
+        n_entries = sum(np.size(term.log_density) for term in self.evaluated.terms.values())
+        # A power of two, so that a library which compiles for each size meets few of them.
+        size = 1 << (max(1, _VALUES_PER_CALL // max(n_entries, 1)).bit_length() - 1)
+        kept = slice(rows.start, rows.stop)
+        target, prior = np.empty((n_draws, len(rows))), np.empty(n_draws)
+        side = np.empty_like(target) if self.layout.side else None
+        for draws in (slice(first, first + size) for first in range(0, n_draws, size)):
             with self.lock, self.evaluated.noting_fallbacks():
-                chunk = {name: values[first : first + size] for name, values in points.items()}
-                entries, prior = self.program.log_densities(chunk)
+                chunk = {name: values[draws] for name, values in points.items()}
+                entries, prior[draws] = self.program.log_densities(chunk)
             entries |= {n: np.where(gone, 0, entries[n]) for n, gone in self.layout.missing.items()}
-            variables = (self.layout.target, self.layout.side)
-            parts.append([*(self._by_row(one, entries, len(prior)) for one in variables), prior])
-        target, side, prior = (np.concatenate(column) for column in zip(*parts, strict=True))
-        target += self.log_jacobians
-        return PointwiseDensities(target, side if self.layout.side else None, prior)
+            count = len(prior[draws])
+            target[draws] = self._by_row(self.layout.target, entries, count)[:, kept]
+            if side is not None:
+                side[draws] = self._by_row(self.layout.side, entries, count)[:, kept]
+        target += self.log_jacobians[kept]
+        return PointwiseDensities(rows, target, side, prior)
 
     # Simulation, which PathSimulator carries out and documents.
 
@@ -237,7 +250,7 @@ class AlignedModel:
         self, variables: Sequence[RowVariable], entries: Arrays, n_draws: int
     ) -> np.ndarray:
         """Add the entries of these variables up by row, into shape ``(n_draws, n_rows)``."""
-        totals = np.zeros((n_draws, self.n_rows if variables else 0))
+        totals = np.zeros((n_draws, self.n_rows))
         for variable in variables:
             with np.errstate(invalid="ignore"):
                 values = variable.gather(entries, n_leading=1).sum(axis=2)

@@ -24,6 +24,7 @@ from sklfo.adapters._program.filtering.filters import StateFilters
 from sklfo.adapters._program.holder import ProgramHolder
 
 _N_COMPARED_DRAWS = 50  # at which two models must have equal densities to count as one
+_MAX_KEPT_VALUES = 2**23  # draws times rows, of a panel: 64 MiB
 _SMOOTHED = (
     "The model's latent states have no filter, so the training rows were predicted from states "
     "that were fitted to those very rows. That is closer than any prediction one step ahead."
@@ -38,6 +39,7 @@ class ProgramEstimator(ProgramHolder, ProgramDeclarations):
 
     shapes_: Shapes  # of the unconstrained parameters, in the order of the draws' columns
     _same_X_means_training = True
+    evaluates_all_rows = True
 
     def for_series(
         self,
@@ -62,8 +64,9 @@ class ProgramEstimator(ProgramHolder, ProgramDeclarations):
             informed._show(informed._seen.window)
         aligned, view = informed._aligned, informed._seen
         aligned.require_terms(view.rows.y, view.n_known)
-        if self.n_draws * aligned.n_rows > MAX_MATRIX_SIZE:
-            raise ValueError(too_large(self.n_draws, aligned.n_rows))
+        n_kept = aligned.n_rows if view.steps is None else len(np.unique(view.steps))
+        if self.n_draws * n_kept > MAX_MATRIX_SIZE:
+            raise ValueError(too_large(self.n_draws, n_kept))
         if hasattr(self, "draws_") and not self._fits_alike(aligned, view.first_row):
             informed.fit(self.X_train_, self.y_train_)
         return informed
@@ -275,26 +278,38 @@ class ProgramEstimator(ProgramHolder, ProgramDeclarations):
     def _columns(
         self, aligned: AlignedModel, draws: np.ndarray, start: int, stop: int, side_terms: bool
     ) -> np.ndarray:
-        target, side, _ = self._densities(aligned, draws)
+        rows, target, side, _ = self._densities(aligned, draws, range(start, stop))
+        columns = slice(start - rows.start, stop - rows.start)
         if side is None or not side_terms:
-            return target[:, start:stop].copy()
-        return target[:, start:stop] + side[:, start:stop]
+            return target[:, columns].copy()
+        return target[:, columns] + side[:, columns]
 
-    def _densities(self, aligned: AlignedModel, draws: np.ndarray) -> PointwiseDensities:
+    def _densities(
+        self, aligned: AlignedModel, draws: np.ndarray, wanted: range = range(0)
+    ) -> PointwiseDensities:
         """All rows come from one pass, which is kept for the calls that follow.
+
+        Of a large panel, only the ``wanted`` rows and the next ones are kept. A run asks for all
+        its rows with few draws at a time, and with all draws only for a few rows.
 
         A pass over another series is kept apart, so that it does not displace the view's.
         """
+        rows = range(aligned.n_rows)
+        wanted = rows[wanted.start : wanted.stop]
+        if self._seen.steps is not None and len(draws) * len(rows) > _MAX_KEPT_VALUES:
+            rows = rows[
+                wanted.start : max(wanted.stop, wanted.start + _MAX_KEPT_VALUES // len(draws))
+            ]
 
         def one_pass() -> tuple[AlignedModel, np.ndarray, PointwiseDensities]:
-            found = aligned.densities(self._points(draws, aligned), len(draws))
+            found = aligned.densities(self._points(draws, aligned), len(draws), rows)
             return aligned, np.array(draws), found
 
-        return self._recent.get(
-            ("densities", aligned is self._aligned),
-            one_pass,
-            serves=lambda kept: kept[0] is aligned and np.array_equal(kept[1], draws),
-        )[2]
+        def serves(kept: tuple[AlignedModel, np.ndarray, PointwiseDensities]) -> bool:
+            has_rows = not wanted or (wanted[0] in kept[2].rows and wanted[-1] in kept[2].rows)
+            return kept[0] is aligned and has_rows and np.array_equal(kept[1], draws)
+
+        return self._recent.get(("densities", aligned is self._aligned), one_pass, serves)[2]
 
     def _filters(self, aligned: AlignedModel, draws: np.ndarray) -> StateFilters:
         """The particle filters for these draws, which are kept for the calls that follow.

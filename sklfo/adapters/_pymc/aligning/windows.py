@@ -116,8 +116,10 @@ class Windows:
     def _pushed(self, variable: Variable, span: Span) -> Variable | None:
         """The span's entries by the rule for the variable's op; None if no rule applies."""
         node, name = variable.owner, kind(variable)
-        if node is None or not self._varies(variable) or self._shape(variable)[span.axis] == 1:
+        if node is None or self._shape(variable)[span.axis] == 1:
             return None
+        if not self._varies(variable):
+            return self._folded(variable, span) if _is_constant(variable) else None
         op, x = node.op, node.inputs[0]
         if name in movement.IDENTITIES:
             return self.take(x, span) if name in ("SpecifyShape", "ViewOp", "Assert") else None
@@ -138,6 +140,19 @@ class Windows:
         core = name_of(op.core_op) if isinstance(op, Blockwise) else name
         usable = _RULES if self._picked is None else ("Alloc", "DimShuffle", "Dot")
         return _RULES[core](self, variable, span) if core in usable else None
+
+    def _folded(self, variable: Variable, span: Span) -> Variable:
+        """The span's entries of a function of the data alone, which is computed here, once.
+
+        PyTensor would move the slice in front of it, and then compute it for every gradient. If all
+        entries are equal, as in a check of the data, it can also drop the branch that is not taken.
+        """
+        values = np.asarray(self._example(variable), variable.type.dtype)
+        if not (values.size and (values == values.flat[0]).all()):
+            return self._sliced(pt.constant(values), span)
+        (start, stop), shape = self.ends(span), values.shape
+        length = pt.maximum(stop - start, 0)
+        return pt.alloc(values.flat[0], *shape[: span.axis], length, *shape[span.axis + 1 :])
 
     def _varies(self, variable: Variable) -> bool:
         """Whether the variable is random or depends on a source."""
@@ -190,6 +205,17 @@ class Windows:
                 rows = pt.moveaxis(part, axis, 0)[(slice(None), *(one[0] for one in others))]
                 return pt.moveaxis(rows, 0, span.axis) if others else None
         return None
+
+    def _lookup(self, variable: Variable, span: Span) -> Variable | None:
+        """The rule for ``table[index]``, as when each row takes the effect of its group."""
+        node, (table, *indices) = variable.owner, variable.owner.inputs
+        is_plain = len(indices) == 1 and getattr(indices[0].type, "ndim", None) == 1
+        if span.axis or not is_plain or not indices[0].type.dtype.startswith(("int", "uint")):
+            return None
+        # Newer PyTensor keeps slices in the op, and not among its inputs.
+        if len(getattr(node.op, "idx_list", [0])) > 1:
+            return None
+        return node.op(table, self.take(indices[0], span))
 
     def _join(self, variable: Variable, span: Span) -> Variable:
         node, first, taken = variable.owner, 0, []
@@ -277,6 +303,8 @@ def _is_constant(*variables: Variable) -> bool:
 
 
 _RULES: dict[str | None, Callable[[Windows, Variable, Span], Variable | None]] = {
+    "AdvancedSubtensor": Windows._lookup,
+    "AdvancedSubtensor1": Windows._lookup,
     "Alloc": Windows._broadcast,
     "CumOp": Windows._cumulative,
     "DimShuffle": Windows._shuffle,
