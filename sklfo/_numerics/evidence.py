@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from sklfo._numerics import LogDensity
 from sklfo._numerics.autocorrelation import autocorrelation_time
@@ -21,11 +21,6 @@ from sklfo._numerics.psis import effective_size
 MIN_DRAWS_PER_PARAMETER = 10
 # Each normal of the bridge is fitted to all of this many folds but one.
 _N_FOLDS = 8
-# The search for distant mass draws from normals this many times as wide as the fit's posterior.
-_WIDTHS = np.array([1, 4, 16, 64])
-# Mass is distant beyond this many times the radius of the farthest point. The margin keeps the
-# sample's own tail from passing for another mode.
-_DISTANT_RADIUS = 1.5
 # The step of a finite difference, in standard deviations of the points.
 _DIFFERENCE_STEP = 1e-4
 
@@ -42,16 +37,17 @@ def bridged_evidence(
     points: np.ndarray,
     weights: np.ndarray,
     *,
+    at_points: np.ndarray,
     n_passes: int,
     r_eff: float,
     seed: int,
 ) -> Evidence:
     """The log evidence of ``log_density``, by bridge sampling between its points and a normal.
 
-    ``points`` are chains laid end to end, and their ``weights`` sum to 1. The normal, whose
-    integral is known, gives n1 = ``n_passes * len(points)`` draws. The points count as n2 =
-    min(r_eff, 1) / sum(weights^2) independent draws. With c from ``bridge_constant`` (Meng and Wong
-    1996),
+    ``points`` are chains laid end to end, ``at_points`` is the log density there, and their
+    ``weights`` sum to 1. The normal, whose integral is known, gives n1 = ``n_passes * len(points)``
+    draws. The points count as n2 = min(r_eff, 1) / sum(weights^2) independent draws. With c from
+    ``bridge_constant`` (Meng and Wong 1996),
 
         log evidence = c + log(n2 / n1).
 
@@ -60,8 +56,8 @@ def bridged_evidence(
     each fold is compared with a normal that was fitted to the other folds.
     """
     folds = np.array_split(np.arange(len(points)), _N_FOLDS)
-    # at_points and at_normal_draws hold the log of the density over the normal's.
-    at_points, normals = log_density(points), []
+    # From here on, at_points and at_normal_draws hold the log of the density over the normal's.
+    at_points, normals = at_points.copy(), []
     for fold in folds:
         others = np.delete(weights, fold)
         normals.append(Affine.of(np.delete(points, fold, axis=0), others / (others.sum() or 1)))
@@ -89,45 +85,19 @@ def bridged_evidence(
     return Evidence(log_value, influence / max(precision, 1e-9))  # 0 if the sets do not overlap
 
 
-def distant_evidence(log_density: LogDensity, points: np.ndarray, home: Affine, seed: int) -> float:
-    """Roughly, the log of the mass that lies far from all the points, as a second mode would.
-
-    The estimate is by importance sampling, from an equal mixture g of the normal that ``home``
-    describes and wider copies of it. For the density q and as many draws x of g as there are
-    points, it is
-
-        log mean(q(x) / g(x) * [x is distant]).
-
-    Distance is the Mahalanobis distance under the points' own mean and covariance. The result is
-    -inf if no draw is distant.
-    """
-    widths = np.resize(_WIDTHS, len(points))
-    standard = np.random.default_rng(seed).normal(size=points.shape) * widths[:, None]
-    by_width = [
-        home.log_normal_density(standard / w) - points.shape[1] * np.log(w) for w in _WIDTHS
-    ]
-    trials = home(standard)
-    log_ratios = log_density(trials) - logsumexp(by_width, axis=0) + math.log(len(_WIDTHS))
-    shape = Affine.of(points)
-    trial_radii = np.linalg.norm(shape.inverse(trials), axis=1)
-    farthest = np.linalg.norm(shape.inverse(points), axis=1).max()
-    distant = trial_radii > _DISTANT_RADIUS * farthest
-    return float(np.logaddexp.reduce(log_ratios[distant])) - math.log(len(trials))
-
-
-def follows(log_density: LogDensity, points: np.ndarray) -> bool:
+def follows(log_density: LogDensity, points: np.ndarray, values: np.ndarray) -> bool:
     """Whether the points, which are chains laid end to end, may be draws from the density.
 
-    Let z be the points, standardised to mean 0 and covariance I, and g_j the slope of the log
-    density along z_j. Over draws from the density, Stein's identities say that E[g_j] = 0 and E[g_j
-    z_j] = -1. So
+    ``values`` is the log density at the points. Let z be the points, standardised to mean 0 and
+    covariance I, and g_j the slope of the log density along z_j. Over draws from the density,
+    Stein's identities say that E[g_j] = 0 and E[g_j z_j] = -1. So
 
         E[g_j + z_j] = 0    and    E[(g_j + z_j) * z_j] = 0.
 
     The first fails if the points are shifted, and the second if they are too wide or too narrow.
     Both are tested in this form because g_j + z_j is 0 for a normal density, which removes most of
-    the noise. Each point gives the slope along one axis only, in rotation, so the test costs two
-    evaluations for each point.
+    the noise. Each point gives the slope along one axis only, in rotation, so the test costs one
+    evaluation for each point.
 
     The test is our own. For Stein's identities as a check of a sample, see Gorham and Mackey
     (2015), "Measuring sample quality with Stein's method".
@@ -135,7 +105,6 @@ def follows(log_density: LogDensity, points: np.ndarray) -> bool:
     n_points, n_dims = points.shape
     shape = Affine.of(points)
     standard, axis = shape.inverse(points), np.arange(n_points) % n_dims
-    values = log_density(points)
     if not np.isfinite(values).all():
         return False
     slopes = (

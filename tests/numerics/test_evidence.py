@@ -14,6 +14,10 @@ def log_gamma_density(points):
     return (SHAPE * points - np.exp(points)).sum(axis=1)
 
 
+def follows_gamma(points):
+    return follows(log_gamma_density, points, log_gamma_density(points))
+
+
 def draws(size, seed, shape=SHAPE):
     return np.log(np.random.default_rng(seed).gamma(shape, size=(2000, size)))
 
@@ -24,7 +28,9 @@ def test_the_evidence_is_unbiased_and_knows_its_error(size):
     exact = size * (gammaln(SHAPE) - np.log(2 * np.pi) / 2)  # the normals lack their 2 pi
     for seed in range(20):
         options = {"n_passes": 2, "r_eff": 1.0, "seed": seed + 100}
-        found = bridged_evidence(log_gamma_density, draws(size, seed), weights, **options)
+        points = draws(size, seed)
+        options["at_points"] = log_gamma_density(points)
+        found = bridged_evidence(log_gamma_density, points, weights, **options)
         scores.append((found.log_value - exact) / np.linalg.norm(found.influence))
     assert abs(np.mean(scores)) < 4 / np.sqrt(20)
     assert 0.5 < np.std(scores) < 2
@@ -32,7 +38,7 @@ def test_the_evidence_is_unbiased_and_knows_its_error(size):
 
 @pytest.mark.parametrize("size", [2, 60])
 def test_draws_follow_only_their_own_density(size):
-    assert all(follows(log_gamma_density, draws(size, seed)) for seed in range(10))
-    assert not follows(log_gamma_density, draws(size, 0, 1.1 * SHAPE))
+    assert all(follows_gamma(draws(size, seed)) for seed in range(10))
+    assert not follows_gamma(draws(size, 0, 1.1 * SHAPE))
     wider = np.log(SHAPE) + 1.3 * (draws(size, 0) - np.log(SHAPE))
-    assert not follows(log_gamma_density, wider)
+    assert not follows_gamma(wider)
