@@ -5,10 +5,11 @@ thinks in rows that follow its training rows, after any transforms. :class:`Post
 between the two, checks what the estimator returns, and bounds the memory that it takes.
 """
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,8 +30,9 @@ from sklfo._numerics.autocorrelation import autocorrelation_time
 from sklfo._runtime.fallbacks import reporting_errors
 
 # These two keep a long run of steps, or steps of many rows, from making one large matrix.
-_STEPS_PER_SUM = 64
+_VALUES_PER_SUM = 256_000  # steps times draws
 _VALUES_PER_CALL = 2**21  # 16 MiB of float64
+_VALUES_PER_CHUNK = 2**22  # draws times all rows, for an estimator that always evaluates those
 # The test for independent rows looks at this many, so that it is cheap and still sees long lags.
 _PROBE_ROWS = 64
 # The relative and absolute change of a log density that this test puts down to rounding.
@@ -38,8 +40,17 @@ _PROBE_TOLERANCE = 1e-6
 
 
 def steps_per_call(series: TimeSeries, n_draws: int) -> int:
-    """How many steps one log likelihood matrix may span, however many rows each has."""
-    return max(1, _VALUES_PER_CALL // (n_draws * series.most_rows_per_step))
+    """How many steps one log likelihood array may span, however many values each has."""
+    values_per_step = series.most_rows_per_step * math.prod(series.values.shape[1:])
+    return max(1, _VALUES_PER_CALL // (n_draws * values_per_step))
+
+
+class _StepTable(NamedTuple):
+    """What is kept of a pass over a large panel. The draws are on the last axis."""
+
+    steps: np.ndarray  # the log likelihood of every step, from the first that was fitted
+    nearest_row: np.ndarray
+    log_prior: np.ndarray | None
 
 
 class Posterior:
@@ -68,20 +79,50 @@ class Posterior:
         self._kept_future = np.empty((0, 0))
         # True if the training rows are not part of the series, as in a scorer that cannot get them.
         self.has_unseen_training = False
+        self._is_forgiving = False
 
     def with_draws(self, draws: Any) -> "Posterior":
         """The same fit with other draws, which are taken to be as many and as efficient."""
-        moved = Posterior(self.model, draws, self.series, self.first, self.origin, self.reach)
-        moved.r_eff, moved.n_draws, moved._future = self.r_eff, self.n_draws, self._future
+        moved = self._holding(draws)
+        moved.r_eff, moved.n_draws = self.r_eff, self.n_draws
         if "independent" in vars(self):
             moved.independent = self.independent
         return moved
 
-    def at(self, points: np.ndarray) -> "Posterior":
-        """The same fit with these unconstrained points as its draws."""
-        moved = self.with_draws(self.estimator.constrain_draws(points))
-        moved.n_draws = len(points)
+    def with_draws_of(self, other: "Posterior") -> "Posterior":
+        """The same fit with the draws of another, converted if their units differ."""
+        draws = other.draws
+        if self.capabilities.has("convert_draws"):
+            draws = self.estimator.convert_draws(draws, other.estimator)
+        moved = self.with_draws(draws)
+        moved.n_draws = other.count_draws()
         return moved
+
+    def at(self, points: np.ndarray, *, forgiving: bool = False) -> "Posterior":
+        """The same fit with these unconstrained points as its draws.
+
+        If ``forgiving``, a log likelihood of NaN or +inf counts as -inf, and is no error.
+        """
+        moved = self.with_draws(self.estimator.constrain_draws(points))
+        moved.n_draws, moved._is_forgiving = len(points), forgiving
+        return moved
+
+    def draw_chunks(self, n_draws: int) -> list[slice]:
+        """So many draws, in the chunks in which they are best evaluated.
+
+        Usually that is all at once, a few steps at a time. But an estimator that evaluates all rows
+        whatever it is asked must be given few draws at a time, if a panel has many rows.
+        """
+        size = max(1, _VALUES_PER_CHUNK // max(len(self.series.values), 1))
+        if not (self.capabilities.evaluates_all_rows and self.series.most_rows_per_step > 1):
+            return [slice(0, n_draws)]
+        return [slice(start, start + size) for start in range(0, n_draws, size)]
+
+    @property
+    def has_values_ahead(self) -> bool:
+        """Whether y is known anywhere from the origin up to the reach."""
+        counts = self.series.observed_before
+        return bool(counts[self.reach] > counts[self.origin])
 
     def points(self) -> np.ndarray:
         """The draws in unconstrained space, with shape ``(n_draws, n_params)``."""
@@ -106,8 +147,17 @@ class Posterior:
         unseen = unseen.reshape(len(points), -1)
         return values + unseen[:, ~np.isnan(unseen).all(axis=0)].sum(axis=1)  # NaN: y is missing
 
+    @cached_property
+    def own_log_prior(self) -> np.ndarray:
+        """``log_prior`` at this posterior's own draws."""
+        if self._table is not None and self._table.log_prior is not None:
+            return self._table.log_prior
+        return self.log_prior(self.points())
+
     def steps(self, start: int, stop: int) -> np.ndarray:
         """log p(step | all earlier steps, draw) for each step, as ``(stop - start, n_draws)``."""
+        if self._table is not None:
+            return self._table.steps[start - self.first : max(start, stop) - self.first]
         return self.series.sum_by_step(self._rows(start, stop), start, stop)
 
     def _rows(self, start: int, stop: int) -> np.ndarray:
@@ -127,7 +177,7 @@ class Posterior:
     def total(self, start: int, stop: int) -> np.ndarray:
         """The sum of ``steps(start, stop)`` for each draw, computed in bounded memory."""
         total = np.zeros(self.count_draws())
-        size = min(_STEPS_PER_SUM, steps_per_call(self.series, len(total)))
+        size = min(max(_VALUES_PER_SUM // len(total), 1), steps_per_call(self.series, len(total)))
         # Last chunk first: an estimator without start= then answers them all from one call.
         for chunk in reversed(range(start, stop, size)):
             total += self.steps(chunk, min(chunk + size, stop)).sum(axis=0)
@@ -265,12 +315,38 @@ class Posterior:
     @cached_property
     def _nearest_row(self) -> np.ndarray:
         """The log likelihood of the first observed future row, or else of the last training one."""
+        if self._table is not None:
+            return self._table.nearest_row
         offset = self._future.first_row
         ahead = np.flatnonzero(self.series.observed_rows[offset : offset + self._future.n_rows])
         if len(ahead):
             return self._future_rows(int(ahead[0]), int(ahead[0]) + 1)[0]
         row = int(np.flatnonzero(self.series.observed_rows[:offset])[-1])
         return self._training_rows(slice(row, row + 1))[0]
+
+    @cached_property
+    def _table(self) -> _StepTable | None:
+        """All that the sweep asks of most fits, from one pass; None if the draws need no chunks."""
+        if not self.capabilities.evaluates_all_rows:
+            return None
+        if len(chunks := self.draw_chunks(len(self.draws))) == 1:
+            return None
+        parts, has_prior = [], self.capabilities.movable
+        for chunk in chunks:
+            part = self._holding(self.draws[chunk])
+            part.has_side_terms, part._is_forgiving = self.has_side_terms, self._is_forgiving
+            prior = part.own_log_prior if has_prior else None
+            parts.append((part.steps(self.first, self.reach), part._nearest_row, prior))
+        steps, rows, priors = zip(*parts, strict=True)
+        self.n_draws = len(self.draws)
+        log_prior = np.concatenate(priors) if has_prior else None
+        return _StepTable(np.hstack(steps), np.concatenate(rows), log_prior)
+
+    def _holding(self, draws: Any) -> "Posterior":
+        """The same fit with other draws, of which nothing is known yet."""
+        other = Posterior(self.model, draws, self.series, self.first, self.origin, self.reach)
+        other._future, other.has_unseen_training = self._future, self.has_unseen_training
+        return other
 
     def _row_offsets(self, *steps: int) -> list[int]:
         """The first row of each of these steps, counted from the fit's origin."""
@@ -345,6 +421,8 @@ class Posterior:
 
     def _checked(self, output: Any, method: str, rows: slice) -> np.ndarray:
         """The estimator's output as ``(n_rows, n_draws)``. The first one fixes ``n_draws``."""
+        if self._is_forgiving:
+            output = np.where(np.less(output, np.inf), output, -np.inf)
         values = rows_by_draws(output, method, self.series, rows, self.n_draws, self.has_side_terms)
         self.n_draws = values.shape[1]
         return values

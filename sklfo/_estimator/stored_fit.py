@@ -18,9 +18,27 @@ from sklfo._input.series import TimeSeries
 from sklfo._runtime.capture import recorded_warnings
 from sklfo._runtime.fallbacks import reporting_errors
 
-Fitted = tuple[Unwrapped, Any, list[str]]  # with its draws and its warnings
+Fitted = tuple[Unwrapped, Any, list[str], list[str]]  # with its draws, warnings and fallbacks
 Stored = tuple[Fitted, list[np.ndarray]]
 _N_KEPT_DRAWS = 64  # a change of the model shows in nearly every draw
+
+
+def without_users_model(model: Unwrapped) -> Unwrapped:
+    """With only its fit in place of an estimator that holds a user's model.
+
+    A copy of that model would have to be compiled again, and would only ever agree with itself.
+    """
+    if not Capabilities(model.estimator).has("__sklfo_fit_state__", "__sklfo_with_fit_state__"):
+        return model
+    state: Any = model.estimator.__sklfo_fit_state__()
+    return replace(model, estimator=state)
+
+
+def with_users_model(model: Unwrapped, live: Any) -> Unwrapped:
+    """The inverse of :func:`without_users_model`, given the unfitted Bayesian estimator."""
+    if not Capabilities(live).has("__sklfo_fit_state__", "__sklfo_with_fit_state__"):
+        return model
+    return replace(model, estimator=live.__sklfo_with_fit_state__(model.estimator))
 
 
 class StoredFit:
@@ -32,23 +50,19 @@ class StoredFit:
         self._holds_a_model = Capabilities(self._live).has("__sklfo_with_fit_state__")
 
     def pack(self, fitted: Fitted) -> Stored:
-        model, draws, log = fitted
+        model, draws, warnings, fallbacks = fitted
         proof = self._proof(model, draws)
-        if self._holds_a_model:  # a stored copy of that model would only agree with itself
-            state: Any = model.estimator.__sklfo_fit_state__()
-            model = replace(model, estimator=state)
-        return (model, draws, log), proof
+        return (without_users_model(model), draws, warnings, fallbacks), proof
 
     def unpack(self, stored: Stored) -> Fitted | None:
         """None unless the model, as it is now, gives the same numbers from the stored draws."""
-        (model, draws, log), proof = stored
-        if self._holds_a_model:
-            model = replace(model, estimator=self._live.__sklfo_with_fit_state__(model.estimator))
+        (model, draws, warnings, fallbacks), proof = stored
+        model = with_users_model(model, self._live)
         same = all(
             then.shape == now.shape and np.allclose(then, now, 1e-9, 1e-12, equal_nan=True)
             for then, now in zip(proof, self._proof(model, draws), strict=True)
         )
-        return (model, draws, log) if same else None
+        return (model, draws, warnings, fallbacks) if same else None
 
     def _proof(self, model: Unwrapped, draws: Any) -> list[np.ndarray]:
         """Log densities of the training rows, of the next ones and of the prior, and a forecast."""

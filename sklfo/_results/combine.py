@@ -56,6 +56,8 @@ def combine(parts: dict[Any, LFOResult]) -> LFOResult:
         },
         warnings=_gathered(parts, "warnings"),
         notes=_gathered(parts, "notes"),
+        # Where the combined method took over for only some series, their notes say so.
+        method=next((part.method for part in results if part.method != "combined"), "combined"),
         horizon=max(part.horizon for part in results),
         gap=max(part.gap for part in results),
         leadwise=stacked("leadwise"),

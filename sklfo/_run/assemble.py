@@ -26,11 +26,11 @@ def assemble(found: Sweep, series: TimeSeries, plan: Plan, step: Any) -> LFOResu
 
     ``step`` is the splitter's argument, which is reported if there is only one origin.
     """
-    scores = found.scores()
+    scores = found.scored.scores()
     # At an origin that was fitted, the table shows the Pareto k that called for the fit.
-    k_before_fit = {fit.origin: fit.cause for fit in found.fits}
-    refit, pareto_k = np.isin(scores.origin, list(k_before_fit)), scores.pareto_k.copy()
-    pareto_k[refit] = [k_before_fit[origin] for origin in scores.origin[refit]]
+    refit = np.isin(scores.origin, [fit.origin for fit in found.fits])
+    pareto_k, k_before_fit = scores.pareto_k.copy(), dict(found.scored.failures)
+    pareto_k[refit] = [k_before_fit.get(origin, np.nan) for origin in scores.origin[refit]]
     firsts, stops = plan.block(scores.origin)
     pointwise = pd.DataFrame(
         {
@@ -49,7 +49,7 @@ def assemble(found: Sweep, series: TimeSeries, plan: Plan, step: Any) -> LFOResu
     if plan.method != "loo":
         pointwise["tempered"] = scores.tempered
 
-    measured = found.metrics()
+    measured = found.scored.metrics()
     names = list(plan.metrics.functions)
     for name in names:
         pointwise[name] = pd.Series({one.origin: one.totals[name] for one in measured}, dtype=float)
@@ -66,7 +66,7 @@ def assemble(found: Sweep, series: TimeSeries, plan: Plan, step: Any) -> LFOResu
     return LFOResult(
         elpd=elpd,
         se=standard_error_of_sum(scores.elpd, Predicted(firsts, stops).lags),
-        mcse=found.mcse if math.isfinite(elpd) and found.error is None else math.nan,
+        mcse=found.scored.mcse if math.isfinite(elpd) and found.error is None else math.nan,
         pointwise=pointwise,
         totals={"elpd": elpd} | {name: float(pointwise[name].sum()) for name in names},
         fit_origins=[fit.origin for fit in found.fits],
@@ -79,7 +79,7 @@ def assemble(found: Sweep, series: TimeSeries, plan: Plan, step: Any) -> LFOResu
         interval=plan.metrics.interval,
         quantiles=plan.metrics.quantiles,
         seasonal_period=plan.metrics.seasonal_period,
-        method=plan.method,
+        method=found.method,
         horizon=plan.horizon,
         gap=plan.gap,
         step=_usual_step(plan.origins, step),
@@ -132,7 +132,7 @@ def _leadwise(measured: list[OriginMetrics], names: list[str], plan: Plan) -> pd
 
 def _parameters(found: Sweep, plan: Plan) -> pd.DataFrame | None:
     """The table of posterior summaries by origin and parameter; None if none were tracked."""
-    parts = found.parameters
+    parts = found.scored.parameters
     if not parts:
         return None
     origins = np.concatenate([part.origins.repeat(len(part.names)) for part in parts])

@@ -31,7 +31,7 @@ def audited(
     result: LFOResult, found: Sweep, fitter: Fitter, n_fits: int, n_jobs: int | None
 ) -> LFOResult:
     """The result with the table of up to ``n_fits`` exact fits, and a warning if one disagrees."""
-    scores = found.scores()
+    scores = found.scored.scores()
     chosen = _farthest_from_fits(
         scores.origin, np.isfinite(scores.elpd), result.fit_origins, n_fits
     )
@@ -55,7 +55,7 @@ def audited(
     result = replace(result, notes=list(dict.fromkeys([*result.notes, *check.notes])))
     if check.error is not None:
         return with_problem(replace(result, audit=None), f"The audit failed. {check.error}")
-    exact = check.scores()
+    exact = check.scored.scores()
     table["exact"] = exact.elpd
     table["difference"] = table["approximate"] - table["exact"]
     table["mcse"] = np.sqrt(exact.mc_variance + scores.mc_variance[chosen])

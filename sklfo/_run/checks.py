@@ -63,7 +63,7 @@ def check_capabilities(estimator: Any, plan: Plan) -> None:
         able.require("max_train_size", "train_log_likelihood", alternative=USE_EXACT)
     if plan.method != "forward":
         able.require(f"method={plan.method!r}", "train_log_likelihood")
-        if plan.simulates or (plan.hides_steps and dependent is not False):
+        if plan.needs_rewind(dependent):
             purpose = f"method={plan.method!r} with forecast metrics or a gap"
             able.require(purpose, "rewind", alternative=USE_EXACT)
 

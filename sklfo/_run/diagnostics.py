@@ -34,7 +34,7 @@ class Problem(NamedTuple):
 
 def diagnose(found: Sweep, series: TimeSeries, plan: Plan) -> Iterator[Problem]:
     """The problems with a sweep's fits, draws and scores, and with what it cost."""
-    scores = found.scores()
+    scores, method = found.scored.scores(), found.method
     warned = [fit for fit in found.fits if fit.warnings]
     if warned:
         yield Problem(
@@ -74,7 +74,7 @@ def diagnose(found: Sweep, series: TimeSeries, plan: Plan) -> Iterator[Problem]:
     noisy = scores.origin[scores.out_of_reach]
     if len(noisy) and n_draws >= MIN_DRAWS:
         remedy = "Check the data there for an error or a change of level"
-        remedy += "." if plan.method == "combined" else ", and try method='combined'."
+        remedy += "." if method == "combined" else ", and try method='combined'."
         if not all(fit.movable for fit in found.fits):
             remedy += (
                 " sklfo can score such values if the estimator has log_prior, unconstrain_draws, "
@@ -85,20 +85,29 @@ def diagnose(found: Sweep, series: TimeSeries, plan: Plan) -> Iterator[Problem]:
             "their scores rest on a few draws. These scores are probably too low, by more than "
             f"mcse says, and exact refits would not help. {remedy}"
         )
-    if found.misses_mode:
+    if missed := found.scored.missed_modes:
+        remedy = "Use method='exact', and check that the fits find that mode."
+        if method == "combined":
+            remedy = "The fit there missed it too, so start its chains from more places."
         yield Problem(
-            "The posterior seems to have a second mode that some of the draws miss, so the scores "
-            "may be far off. Compare fits from several seeds, and use method='exact'."
+            f"By origin {min(missed)} the posterior has a second mode that the draws miss, so the "
+            f"scores may be far off. {remedy}"
         )
-    if found.bias > _MAX_BIAS * math.sqrt(found.mc_variance):
+    if contradicted := found.scored.contradictions:
+        yield Problem(
+            f"The fit at origin {min(contradicted)} contradicts an earlier one, as if one of them "
+            "had missed a second mode, so the scores may be far off. Compare fits from several "
+            "seeds, and use method='exact'."
+        )
+    if found.scored.bias > _MAX_BIAS * math.sqrt(found.scored.mc_variance):
         remedy = "Use more draws, and blocks that leave out no time step."
-        remedy = remedy if plan.method == "combined" else "method='combined' has no such bias."
+        remedy = remedy if method == "combined" else "method='combined' has no such bias."
         message = (
-            f"The total may be about {found.bias:.1f} too low, because many scores rest on a small "
-            f"share of the draws. {remedy}"
+            f"The total may be about {found.scored.bias:.1f} too low, because many scores rest on "
+            f"a small share of the draws. {remedy}"
         )
         # The printout of a backward result tells of its own bias, which is upward.
-        yield Problem("" if plan.method == "backward" else message)
+        yield Problem("" if method == "backward" else message)
     sizes = [fit.n_draws for fit in found.fits]
     full_fits = sum(sizes) / max(sizes)  # a fit with fewer draws counts for less
     mostly_fitted = _MIN_ORIGINS_TO_JUDGE_COST <= len(scores.origin) < 2 * full_fits
@@ -106,6 +115,6 @@ def diagnose(found: Sweep, series: TimeSeries, plan: Plan) -> Iterator[Problem]:
         yield Problem(
             f"{len(found.fits)} fits were needed for {len(scores.origin)} origins, so PSIS saves "
             "little here. method='exact' costs about as much and runs in parallel"
-            + ("." if plan.method == "combined" else ", and method='combined' may need fewer."),
+            + ("." if method == "combined" else ", and method='combined' may need fewer."),
             spoils_result=False,
         )

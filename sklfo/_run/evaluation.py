@@ -85,12 +85,12 @@ class Settings:
             int((blocks.stops - blocks.firsts).max()),
             int((blocks.firsts - blocks.origins).max()),
             window,
-            self.method,
-            self.k_threshold,
-            self.metrics,
-            self.moment_match,
-            self.track_parameters,
-            spans=blocks if blocks.has_spans else None,
+            blocks if blocks.has_spans else None,
+            method=self.method,
+            k_threshold=self.k_threshold,
+            metrics=self.metrics,
+            moment_match=self.moment_match,
+            track_parameters=self.track_parameters,
         )
 
     def read(self, X: Any, y: Any, groups: Any, series: Any) -> Data:
@@ -149,7 +149,7 @@ def prepare(estimator: Any, data: Data, settings: Settings) -> Prepared:
             check_capabilities(informed, plan)
         series = replace(series, notes=(*series.notes, *seeding, *fallbacks))
         made = Fitter(informed, series, plan, series_seed(seed, name), settings.memory)
-        return made if settings.posterior is None else made.given(settings.posterior)
+        return made if settings.posterior is None else made.with_posterior(settings.posterior)
 
     return Prepared(*_for_each(planned, settings, fitter, skipped))
 
@@ -256,7 +256,7 @@ def _evaluate_series(
     The error is returned rather than raised so that the partial result comes back from a worker.
     """
     found = sweep(fitter, n_jobs=n_jobs, progress=progress)
-    if not any(fit.n_draws for fit in found.fits) or not found.n_origins:
+    if not any(fit.n_draws for fit in found.fits) or not found.scored.n_origins:
         return None, found.error
     result = with_doubts(
         assemble(found, fitter.series, fitter.plan, settings.cv.step), fitter.series

@@ -16,6 +16,14 @@ _MAX_RATIO_TO_WINSORISED = 1.1
 
 def metric_doubts(measured: list[OriginMetrics], series: TimeSeries, plan: Plan) -> Iterator[str]:
     """Warnings of metrics that a few draws decide, and of seasonal scales on irregular times."""
+    for name in plan.metrics.functions:
+        if origins := [one.origin for one in measured if name in one.resting_on_few_draws]:
+            yield (
+                f"At origins {listed(origins)}, {name} rests on a few draws, because some values "
+                "are far from their forecasts. It is probably too low there. Check those values, "
+                "or compare models by elpd or 'crps'."
+            )
+
     unstable = {}
     for name in plan.metrics.of_moments if measured else ():
         total = sum(one.totals[name] for one in measured)

@@ -1,20 +1,18 @@
 """Keeping values in joblib's cache. A key finds an entry, and the caller may still reject it."""
 
 import hashlib
-import io
 import os
-import pickle
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-import cloudpickle
 import joblib
 
 from sklfo._exceptions import LFOWarning
 from sklfo._runtime.fallbacks import report_fallback, reporting_errors
 from sklfo._runtime.fingerprint import Fingerprints, Opaque
+from sklfo._runtime.pickles import UnknownDefinition, dumps, loads
 from sklfo._version import __version__
 
 T = TypeVar("T")
@@ -66,7 +64,7 @@ def cached(
 
     def content() -> bytes:
         made.append(compute())
-        payload = _dumps(pack(made[0]), definitions)
+        payload = dumps(pack(made[0]), definitions)
         return hashlib.sha256(payload).digest() + payload
 
     entry = memory.memory.cache(_entry, ignore=["compute"])
@@ -77,9 +75,9 @@ def cached(
         report_fallback("An entry in the cache was damaged, so it was made again.")
     else:
         unreadable = "An entry in the cache could not be read, so it was made again."
-        with reporting_errors(unreadable, _UnknownDefinition):
+        with reporting_errors(unreadable, UnknownDefinition):
             payload = stored[_CHECKSUM_SIZE:]
-            if (found := unpack(_Unpickler(payload, definitions).load())) is not None:
+            if (found := unpack(loads(payload, definitions))) is not None:
                 return found
     entry.call(key, content)
     return made[0]
@@ -94,35 +92,3 @@ def _is_intact(stored: object) -> bool:
 
 def _entry(key: str, compute: Callable[[], bytes]) -> bytes:
     return compute()
-
-
-def _dumps(value: Any, definitions: dict[str, Any]) -> bytes:
-    """The user's classes and functions are stored by name, as the key vouches for them.
-
-    Loading a copy of a class from a notebook would overwrite the live one's methods with ones that
-    no longer see the notebook's variables.
-    """
-    names = {id(definition): name for name, definition in list(definitions.items())}
-
-    class Pickler(cloudpickle.Pickler):
-        def persistent_id(self, obj: Any) -> str | None:
-            return names.get(id(obj))
-
-    stream = io.BytesIO()
-    Pickler(stream).dump(value)
-    return stream.getvalue()
-
-
-class _UnknownDefinition(Exception):
-    """An entry names code that this run has not met."""
-
-
-class _Unpickler(pickle.Unpickler):
-    def __init__(self, content: bytes, definitions: dict[str, Any]) -> None:
-        super().__init__(io.BytesIO(content))
-        self._definitions = definitions
-
-    def persistent_load(self, name: str) -> Any:
-        if name not in self._definitions:
-            raise _UnknownDefinition(name)
-        return self._definitions[name]

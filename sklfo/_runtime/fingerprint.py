@@ -13,6 +13,7 @@ import threading
 import types
 import weakref
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -80,6 +81,14 @@ class Fingerprints:
         if id(code) not in self._known:
             self._known[id(code)] = code, _Walk(self, within_code=True).digest(code)
         return self._known[id(code)][1]
+
+
+def users_classes(value: Any) -> dict[str, Code]:
+    """The user's own classes that the value can reach, by names that tell them apart."""
+    fingerprints = Fingerprints()
+    with suppress(Opaque):  # those that were met before it are known all the same
+        fingerprints.of(value)
+    return {name: one for name, one in fingerprints.definitions.items() if isinstance(one, type)}
 
 
 class _Walk:

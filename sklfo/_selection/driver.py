@@ -64,7 +64,8 @@ def cross_validate_lfo(
         ``"forward"`` reweights each fit towards later origins, and ``"backward"`` towards earlier
         ones (use ``k_threshold=0.6``). ``"combined"`` is for big or slow models: it takes the total
         from a fit at each end, and each score from the fits on both sides of it. ``"exact"`` fits
-        at every origin.
+        at every origin. If the forward or backward method finds a distant mode that its draws miss,
+        the combined one takes over, and the result names it.
     k_threshold : float, default=0.7
         Refit when Pareto k exceeds this.
     metrics : str, callable, or a list or dict of them, default=()
@@ -77,7 +78,7 @@ def cross_validate_lfo(
     moment_match : bool, default=False
         Try moving the draws towards the new posterior before refitting.
     n_jobs : int, optional
-        joblib workers, for several series or for exact fits.
+        joblib workers, for several series, or else for the fits of the exact and combined methods.
     random_state : int, RandomState or Generator, optional
         Each fit's seed derives from this and the origin. Defaults to the estimator's own.
     progress : bool or "auto", default="auto"

@@ -33,7 +33,7 @@ def require_plain_fit(fitter: Fitter, history: History, given: Fit) -> None:
 
     ``Refittable`` refuses fit parameters itself, so an estimator inside one needs no test.
     """
-    posterior = given[0]
+    posterior = given.posterior
     extras = list(inspect.signature(posterior.estimator.fit).parameters)[2:]
     if not extras or any(isinstance(layer, Refittable) for layer in layers(history.estimator)):
         return
@@ -44,9 +44,7 @@ def require_plain_fit(fitter: Fitter, history: History, given: Fit) -> None:
             copy_table(take_rows(fitter.series.X, rows)), take_rows(fitter.series.y, rows).copy()
         )
         model = Unwrapped.of(plain)
-        repeated = fitter.adopt(
-            model, model.estimator.sample_posterior(), [], posterior.origin, posterior.reach
-        )[0]
+        repeated = fitter.adopt(model, model.estimator.sample_posterior(), posterior.origin)[0]
     stop = min(posterior.origin + _PROBE_STEPS, posterior.reach)
     one, other = (fit.steps(posterior.origin, stop) for fit in (posterior, repeated))
     r_eff = min(posterior.r_eff, repeated.r_eff, _MAX_R_EFF)

@@ -20,8 +20,8 @@ from sklfo._runtime.parallel import run_tasks
 from sklfo._selection.split import LeaveFutureOut, as_splitter
 from sklfo._sweep.fits.fitter import Fitter
 from sklfo._sweep.metric_choice import Metrics
-from sklfo._sweep.outcome import Sweep
-from sklfo._sweep.weights.batch import Scores
+from sklfo._sweep.outcome import Scored, Sweep
+from sklfo._sweep.scores import Scores
 
 _STEPS_PER_BATCH = 64  # bounds the size of the steps-by-draws matrices
 
@@ -129,8 +129,8 @@ def _leave_one_out(fitter: Fitter, step: Any) -> LFOResult:
     """
     series, plan = fitter.series, replace(fitter.plan, method="loo")
     posterior, record = fitter.fit(series.n_steps, series.n_steps)
-    record.n_draws = posterior.count_draws()
-    found, influence = Sweep([record]), np.zeros(record.n_draws)
+    record = replace(record, n_draws=posterior.count_draws())
+    batches, influence = [], np.zeros(record.n_draws)
     for steps in np.split(
         plan.origins, np.flatnonzero(np.diff(plan.origins // _STEPS_PER_BATCH)) + 1
     ):
@@ -146,10 +146,10 @@ def _leave_one_out(fitter: Fitter, step: Any) -> LFOResult:
         # A step whose y is missing has no score.
         elpd[series.observed_before[steps] == series.observed_before[steps + 1]] = np.nan
         variance = (influences**2).sum(axis=1) / posterior.r_eff
-        found.batches.append(Scores.unflagged(steps, elpd, pareto_k, ess, variance))
+        batches.append(Scores.unflagged(steps, elpd, pareto_k, ess, variance))
 
-    found.mc_variance = variance_from_influence(influence, posterior.r_eff)
-    result = assemble(found, series, plan, step)
+    scored = Scored(tuple(batches), mc_variance=variance_from_influence(influence, posterior.r_eff))
+    result = assemble(Sweep(scored, (record,), plan.method), series, plan, step)
     doubtful = result.pointwise.index[result.pointwise["pareto_k"] > plan.k_threshold].tolist()
     if doubtful:
         message = f"Pareto k exceeds {plan.k_threshold} at time steps {listed(doubtful)}"

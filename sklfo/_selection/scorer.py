@@ -140,7 +140,7 @@ class PSISLFOScorer:
         fitter, fitted = self._fitter(estimator, block, history, plan)
         model = Unwrapped.of(fitted)
         draws = model.estimator.sample_posterior()
-        first_fit = fitter.adopt(model, draws, [], int(fitter.plan.origins[0]), fitter.plan.reach)
+        first_fit = fitter.adopt(model, draws, int(fitter.plan.origins[0]))
         self._check_continuity(first_fit, history, block)
         if history is not None and plan.reweights:
             require_plain_fit(fitter, history, first_fit)
@@ -153,8 +153,8 @@ class PSISLFOScorer:
 
         name = metric_name(self.metric)
         if name == "elpd":
-            return float(np.nansum(found.scores().elpd))
-        total = sum(one.totals[name] for one in found.metrics())
+            return float(np.nansum(found.scored.scores().elpd))
+        total = sum(one.totals[name] for one in found.scored.metrics())
         return plan.metrics.sign(name) * float(total)
 
     def get_metadata_routing(self) -> MetadataRequest:
@@ -233,7 +233,7 @@ class PSISLFOScorer:
 
     def _check_continuity(self, fit: Fit, history: History | None, block: TimeSeries) -> None:
         """Refuse a clock that runs back, or warn of a gap, if the estimator may miss it."""
-        posterior = fit[0]
+        posterior = fit.posterior
         if history is None or posterior.capabilities.serially_dependent is False:
             return
         steps = steps_to_test_rows(history, block.y)
@@ -251,11 +251,11 @@ class PSISLFOScorer:
         plan = replace(fitter.plan, k_threshold=self.k_threshold)
         for problem in diagnose(found, fitter.series, plan):
             _warn(problem.message)
-        for doubt in metric_doubts(found.metrics(), fitter.series, plan):
+        for doubt in metric_doubts(found.scored.metrics(), fitter.series, plan):
             _warn(doubt)
         for note in filter(quotes_an_error, found.notes):
             _warn(note)  # a bare score has no notes to put it in
-        worst = np.nanmax(found.scores().pareto_k[1:], initial=-np.inf)
+        worst = np.nanmax(found.scored.scores().pareto_k[1:], initial=-np.inf)
         # The fitter's threshold is infinite if there are no training rows to refit from.
         if fitter.plan.k_threshold > self.k_threshold and worst > self.k_threshold:
             _warn(
@@ -330,7 +330,7 @@ class MatchedScorer(PSISLFOScorer):
 
     def _check_continuity(self, fit: Fit, history: History | None, block: TimeSeries) -> None:
         super()._check_continuity(fit, history, block)
-        if self.gap and fit[0].misses_gaps:
+        if self.gap and fit.posterior.misses_gaps:
             _warn(UNSEEN_GAPS)
 
 

@@ -3,37 +3,42 @@
 Appendix B, the backward mode, is the same with the origins in reverse.
 """
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
+from sklfo._estimator.posterior import Posterior
 from sklfo._sweep.fits.refits import Refits
-from sklfo._sweep.scoring.by_moves import ByMoves
-from sklfo._sweep.scoring.by_weights import ByWeights
+from sklfo._sweep.outcome import Scored
+from sklfo._sweep.route import Route
+from sklfo._sweep.scores import Scores
+from sklfo._sweep.weights.batch import Batch
 from sklfo._sweep.weights.ratios import Ratios
 
+#: Scores as many of the origins as one fit can serve, from the first on.
+ScoreFromFit = Callable[[Posterior, np.ndarray, Route, Refits], Iterator[Scored]]
 
-def psis_lfo(origins: np.ndarray, refits: Refits) -> None:
-    """Fit, score origins until the fit's weights give out, and fit again there."""
-    plan, posterior = refits.plan, None
-    while len(origins):
-        posterior = refits.fit_for(origins, posterior)  # the paper's i* is this fit's origin
-        if posterior is None:  # y is missing from here on
+
+def psis_lfo(
+    posterior: Posterior, origins: np.ndarray, route: Route, refits: Refits, score: ScoreFromFit
+) -> Iterator[Scored]:
+    """Score origins until the fit's weights give out, and fit again there."""
+    while posterior.has_values_ahead or posterior.origin > origins.min():
+        for scored in score(posterior, refits.served_by(posterior, origins, route), route, refits):
+            origins = origins[scored.n_origins :]
+            yield scored
+        if not len(origins):
             return
-        maker = refits.maker_for(posterior)
-        ratios = Ratios(posterior, plan, maker=maker if plan.moment_match else None)
-        scoring = (ByMoves if plan.asked else ByWeights)(refits.found, maker)
-        served, beyond = refits.split_by_priors(posterior, origins)
-        origins = np.append(walk(served, ratios, scoring), beyond)
-        refits.cause = ratios.final_k
+        posterior = refits.at(int(origins[0]), posterior)  # the paper's i* is this fit's origin
+    # y is missing from here on, so there is nothing to score.
+    yield Scored((Scores.unflagged(origins, *np.full((4, len(origins)), np.nan)),))
 
 
-def walk(origins: np.ndarray, ratios: Ratios, scoring: ByWeights) -> np.ndarray:
-    """Score origins from one set of draws while Pareto k allows. Return those that are left."""
+def walk(origins: np.ndarray, ratios: Ratios) -> Iterator[Batch]:
+    """Weights for the origins, a few at a time, until Pareto k is above the threshold."""
     while len(origins):
-        batch = ratios.smoothed(origins)  # PSIS of the steps since the fit, at the next few origins
-        n_sound = batch.count_sound()  # up to the first k above the threshold
-        scoring.add(batch, n_sound)  # the log of each block's weighted mean density
-        origins = origins[n_sound:]
-        if not ratios.advance(batch, n_sound):
-            break
-    scoring.close()
-    return origins
+        batch = ratios.smoothed(origins)  # PSIS of the steps since the fit
+        yield batch
+        origins = origins[len(batch) :]
+        if not ratios.advance(batch):
+            return

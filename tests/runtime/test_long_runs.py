@@ -42,6 +42,7 @@ def workloads(n_jobs):
     return [
         cross_validate_lfo(model, None, Y, cv=cv, method="exact", metrics="crps", n_jobs=n_jobs),
         cross_validate_lfo(clone(model), None, Y, series=np.arange(80) % 2, n_jobs=n_jobs),
+        cross_validate_lfo(model, None, Y, method="combined", n_jobs=n_jobs),
         *search.results_,
     ]
 

@@ -28,6 +28,7 @@ class Sample:
     baseline: np.ndarray | float  # the weights under which that mean would have no error
     shape: Affine | None = None  # the points' mean and covariance; None for the fit's own draws
     doubtful: bool = False  # its evidence may be too low by more than its variance says
+    tempered: bool = False  # the points were brought to this target in several parts
 
     @classmethod
     def as_fitted(cls, fitted: Posterior) -> "Sample":
@@ -44,7 +45,8 @@ class Sample:
             if self.shape is None:  # else a move went too far, which is no fault of the model
                 raise
             log_ratios = np.full(len(self.log_ratios), -np.inf)
-        return replace(self, target=target, log_ratios=np.fmax(log_ratios, -np.inf))
+        log_ratios, tempered = np.fmax(log_ratios, -np.inf), self.tempered and target == self.target
+        return replace(self, target=target, log_ratios=log_ratios, tempered=tempered)
 
     def is_sound(self, max_k: float = 0.7) -> bool:
         enough = _SOUND_SHARE_OF_MANY if self._moved_many else _SOUND_SHARE

@@ -13,6 +13,7 @@ class Target(NamedTuple):
     start: int
     stop: int
     block: tuple[int, int] | None = None  # scored steps, given those before ``stop``
+    row: int | None = None  # if only this row counts, of a block that is one step
 
     @property
     def end(self) -> int:
@@ -26,4 +27,8 @@ class Target(NamedTuple):
         """The rest of this one's log likelihood."""
         values = posterior.total(self.start, min(self.stop, other.start))
         values += posterior.total(max(self.start, other.stop), self.stop)
-        return values if self.block is None else values + posterior.block(self.stop, *self.block)
+        if self.block is None:
+            return values
+        if self.row is None:
+            return values + posterior.block(self.stop, *self.block)
+        return values + posterior.step_rows(self.stop, self.block[0])[self.row]

@@ -5,6 +5,7 @@ and Metropolis steps, which can follow a posterior that bends.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Tempering:
 
     def __init__(self, density: Density, start: Sample, target: Target) -> None:
         self._density, self._start, self._target = density, start, target
-        self.n_parts = self._n_passes = 0
+        self._n_parts = self._n_passes = 0
         self._log_proposal, self._ends = np.empty(0), np.empty((2, 0))
 
     def run(self) -> Sample:
@@ -38,9 +39,9 @@ class Tempering:
         self._begin()
         power = 0.0
         while power < 1:
-            power, self.n_parts = self._next_power(power), self.n_parts + 1
+            power, self._n_parts = self._next_power(power), self._n_parts + 1
             self._renew(power)
-        return self._finish()
+        return replace(self._finish(), tempered=self._n_parts > 1)
 
     def _begin(self) -> None:
         raise NotImplementedError
@@ -152,7 +153,7 @@ class SequentialMonteCarlo(Tempering):
 
     def _finish(self) -> Sample:
         self._evaluate(self._points)
-        doubtful = self._start.doubtful or (self._lagged and self.n_parts > _SHORT_WAY)
+        doubtful = self._start.doubtful or (self._lagged and self._n_parts > _SHORT_WAY)
         level, shape = np.zeros(len(self._points)), Affine.of(self._points)
         return Sample(self._posterior, self._target, level, 0.0, shape, doubtful)
 

@@ -1,27 +1,32 @@
 """Fitting a fresh clone at an origin."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
 
 from sklfo._estimator.posterior import Posterior
 from sklfo._estimator.preparation import with_series_in_view
 from sklfo._estimator.seeding import clone_for_origin
-from sklfo._estimator.stored_fit import StoredFit
+from sklfo._estimator.stored_fit import Fitted, StoredFit
 from sklfo._estimator.wrappers import Unwrapped, final_estimator, with_final_estimator
 from sklfo._exceptions import FitError
 from sklfo._input.series import TimeSeries
 from sklfo._input.tables import copy_table, take_rows
 from sklfo._runtime.cache import cached
 from sklfo._runtime.capture import recorded_warnings
+from sklfo._runtime.fallbacks import recorded_fallbacks
 from sklfo._sweep.outcome import FitRecord
 from sklfo._sweep.plan import Plan
 
 _TRANSFORMED_UNITS = "Tracked parameters are in the units of the transformed data."
+_GIVEN = "The fit on all rows is the one given as posterior."
+_ENTRY_FORMAT = 2  # part of the cache's key, so that entries in another layout are never read
 
 
-Fit = tuple[Posterior, FitRecord]
+class Fit(NamedTuple):
+    posterior: Posterior
+    record: FitRecord
 
 
 @dataclass(frozen=True)
@@ -32,34 +37,52 @@ class Fitter:
     seed: int
     memory: joblib.Memory | None = None
     start: Any = None  # the warm_start_ of a nearby fit
-    whole: Any = None  # a copy of the estimator that holds the user's own fit on all rows
+    given: Fit | None = None  # the user's own fit on all rows
 
-    def given(self, posterior: Any) -> "Fitter":
+    @property
+    def reach(self) -> int:
+        """The first step that no fit is asked about. Any fit may be compared with the given one."""
+        return self.plan.reach if self.given is None else self.series.n_steps
+
+    def with_posterior(self, posterior: Any) -> "Fitter":
         """With the user's fit on all rows, which is checked now. The other fits start from it."""
-        holder = final_estimator(self.estimator).with_posterior(posterior)
-        fitter = replace(self, whole=with_final_estimator(self.estimator, holder))
+        holder, end = final_estimator(self.estimator).with_posterior(posterior), self.series.n_steps
+        whole = replace(
+            self,
+            estimator=with_final_estimator(self.estimator, holder),
+            plan=replace(self.plan, window=None, spans=None),
+            memory=None,
+        )
         try:
-            fitted = fitter.fit(self.series.n_steps, self.series.n_steps)[0]
+            fitted, record = whole.fit(end, end)
         except FitError as error:
             raise error.__cause__ or error from None
-        return replace(fitter, start=fitted.capabilities.warm_start_)
+        given = Fit(fitted, replace(record, notes=(*record.notes, _GIVEN)))
+        return replace(self, given=given, start=fitted.capabilities.warm_start_)
+
+    def unfitted(self, origin: int, *, brief: bool = False) -> Any:
+        """A clone that is ready for the fit at this origin. If ``brief``, it may draw less."""
+        rows = self.series.rows(self.plan.window_start(origin), origin)
+        estimator = clone_for_origin(self.estimator, self.seed, origin)
+        estimator = with_series_in_view(estimator, self.series, rows)
+        if self.start is None:
+            return estimator
+        warm = final_estimator(estimator).starting_from(self.start, brief=brief)
+        return with_final_estimator(estimator, warm)
 
     def fit(self, origin: int, reach: int, *, brief: bool = False) -> Fit:
-        rows = self.series.rows(self.plan.window_start(origin), origin)
+        if self.given is not None and origin == self.series.n_steps:
+            return self.given
+        first, estimator = self.plan.window_start(origin), self.unfitted(origin, brief=brief)
+        rows = self.series.rows(first, origin)
         X, y = take_rows(self.series.X, rows), take_rows(self.series.y, rows)
-        given = self.whole if origin == self.series.n_steps else None
-        estimator = clone_for_origin(self.estimator if given is None else given, self.seed, origin)
-        estimator = with_series_in_view(estimator, self.series, rows)
-        if self.start is not None and given is None:
-            warm = final_estimator(estimator).starting_from(self.start, brief=brief)
-            estimator = with_final_estimator(estimator, warm)
 
-        def compute() -> tuple[Unwrapped, Any, list[str]]:
+        def compute() -> Fitted:
             try:
-                with recorded_warnings() as log:
+                with recorded_warnings() as warnings, recorded_fallbacks() as fallbacks:
                     estimator.fit(copy_table(X), y.copy())
                     model = Unwrapped.of(estimator)
-                    return model, model.estimator.sample_posterior(), log
+                    return model, model.estimator.sample_posterior(), warnings, fallbacks
             except Exception as cause:
                 error = FitError(
                     f"The fit at origin {origin}, on {len(y)} rows, failed with "
@@ -68,24 +91,24 @@ class Fitter:
                 error.origin = origin
                 raise error from cause
 
-        memory = self.memory if given is None else None
-        stored = StoredFit(estimator, self.series, self.plan.window_start(origin), origin)
-        fitted = cached(memory, (estimator, X, y), compute, stored.pack, stored.unpack)
-        fit = self.adopt(*fitted, origin, reach)
-        fit[0].has_unseen_training = False
-        if given is not None:
-            fit[1].notes += ("The fit on all rows is the one given as posterior.",)
-        return fit
-
-    def adopt(
-        self, model: Unwrapped, draws: Any, warnings: list[str], origin: int, reach: int
-    ) -> Fit:
-        first = self.plan.window_start(origin)
+        stored, key = StoredFit(estimator, self.series, first, origin), (estimator, X, y)
+        model, draws, warnings, fallbacks = cached(
+            self.memory, (_ENTRY_FORMAT, *key), compute, stored.pack, stored.unpack
+        )
         posterior = Posterior(model, draws, self.series, first, origin, reach)
+        record = self._record(posterior)
+        return Fit(posterior, replace(record, warnings=warnings, notes=(*record.notes, *fallbacks)))
+
+    def adopt(self, model: Unwrapped, draws: Any, origin: int) -> Fit:
+        """A fit that the caller made. At origin 0, its training rows are not in the series."""
+        first = self.plan.window_start(origin)
+        posterior = Posterior(model, draws, self.series, first, origin, self.reach)
         posterior.has_unseen_training = origin == 0
-        declared = posterior.capabilities
-        record = FitRecord(origin, warnings, declared.model_form_, notes=declared.notes)
-        record.movable = declared.movable
+        return Fit(posterior, self._record(posterior))
+
+    def _record(self, posterior: Posterior) -> FitRecord:
+        declared, model = posterior.capabilities, posterior.model
+        notes = declared.notes
         if self.plan.track_parameters and (model.feature_transformers or model.target_transformers):
-            record.notes += (_TRANSFORMED_UNITS,)
-        return posterior, record
+            notes += (_TRANSFORMED_UNITS,)
+        return FitRecord(posterior.origin, [], declared.model_form_, notes, declared.movable)

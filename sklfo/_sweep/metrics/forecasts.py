@@ -1,18 +1,21 @@
 """The forecast metrics at one origin."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from sklfo._estimator.seeding import FORECAST
 from sklfo._input.series import TimeSeries
 from sklfo._numerics.forecast import WeightedForecast
 from sklfo._runtime.seeds import derive
+from sklfo._sweep.evidence.maker import SampleMaker
+from sklfo._sweep.evidence.target import Target
 from sklfo._sweep.metric_choice import OF_MEDIAN, asks_for_training
+from sklfo._sweep.metrics.densities import LogMeans
 from sklfo._sweep.metrics.scales import naive_scale, training_values
 from sklfo._sweep.plan import Plan
+from sklfo._sweep.weights.batch import Batch
 from sklfo._sweep.weights.pooled import Proposal
 
 
@@ -24,43 +27,85 @@ class OriginMetrics:
     table: dict[str, np.ndarray] = field(default_factory=dict)  # one entry per predicted value
     without_extremes: dict[str, float] = field(default_factory=dict)  # totals that a few may sway
     scales: dict[str, np.ndarray] = field(default_factory=dict)  # of scaled metrics, by target
+    same_as_elpd: set[str] = field(default_factory=set)  # densities of the whole block
+    resting_on_few_draws: set[str] = field(default_factory=set)  # other densities, unmended
 
 
-def measure(
-    posterior: Proposal, origin: int, weights: np.ndarray, plan: Plan, seed: int
-) -> OriginMetrics:
-    found = OriginMetrics(origin)
+def measure(batch: Batch, row: int, plan: Plan, maker: SampleMaker) -> OriginMetrics:
+    """The metrics at one of the batch's origins.
+
+    A density that is the ELPD under another name is left for :func:`with_elpd`.
+    """
+    posterior, origin, weights = batch.posterior, int(batch.origins[row]), batch.weights(row)
+    found, series = OriginMetrics(origin), posterior.series
     first, stop = map(int, plan.block(origin))
-    seed = derive(seed, FORECAST, origin)
+    seed, known = derive(maker.seed, FORECAST, origin), maker.known_at(origin)
+    found.same_as_elpd = _same_as_elpd(series, plan, origin)
 
-    def log_mean(log_values: np.ndarray) -> Any:
-        with np.errstate(divide="ignore"):
-            return logsumexp(log_values + np.log(weights), axis=-1)
+    def log_means(name: str, log_values: np.ndarray, targets: list[Target]) -> np.ndarray:
+        means = LogMeans.of(log_values, weights)
+        if name not in found.same_as_elpd:
+            means = means.mended(targets, batch.walking, maker) if targets else means
+            found.resting_on_few_draws |= {name} if means.rest_on_few_draws else set()
+        return means.values
 
-    if "elpd_simulated" in plan.metrics.functions:
+    if plan.metrics.has("elpd_simulated"):
         steps = posterior.simulated(origin, stop, seed)[first - origin :]
-        found.totals["elpd_simulated"] = log_mean(steps.sum(axis=0))
-        found.by_lead["elpd_simulated"] = log_mean(steps)
-    if "elpd_marginal" in plan.metrics.functions:
-        steps = np.array([posterior.block(origin, step, step + 1) for step in range(first, stop)])
-        found.by_lead["elpd_marginal"] = log_mean(steps)
-        found.totals["elpd_marginal"] = found.by_lead["elpd_marginal"].sum()
+        values = log_means("elpd_simulated", np.vstack([steps.sum(axis=0), steps]), [])
+        found.totals["elpd_simulated"], found.by_lead["elpd_simulated"] = values[0], values[1:]
+    if plan.metrics.has("elpd_marginal"):
+        blocks = [(step, step + 1) for step in range(first, stop)]
+        steps = np.array([posterior.block(origin, *block) for block in blocks])
+        values = log_means("elpd_marginal", steps, [known._replace(block=one) for one in blocks])
+        found.totals["elpd_marginal"], found.by_lead["elpd_marginal"] = values.sum(), values
     if plan.metrics.from_draws or plan.metrics.has("elpd_row"):
-        rows = _start_table(found, posterior.series, plan)
+        rows = _start_table(found, series, plan)
         if plan.metrics.from_draws:
             _measure_draws(found, posterior, weights, plan, seed, rows)
         if plan.metrics.has("elpd_row"):
-            parts = [log_mean(posterior.step_rows(origin, step)) for step in range(first, stop)]
+            parts = []
+            for step in range(first, stop):
+                values, target = (
+                    posterior.step_rows(origin, step),
+                    known._replace(block=(step, step + 1)),
+                )
+                targets = [target._replace(row=at) for at in range(len(values))]
+                parts.append(log_means("elpd_row", values, targets))
             densities = np.concatenate(parts)[rows]
             found.table["elpd_row"], found.totals["elpd_row"] = densities, densities.sum()
         for name in set(found.totals) & set(found.table):
             places = found.table["time"] - first
             found.by_lead[name] = np.bincount(places, found.table[name], minlength=stop - first)
 
-    unobserved = np.diff(posterior.series.observed_before[first : stop + 1]) == 0
+    unobserved = np.diff(series.observed_before[first : stop + 1]) == 0
     for values in found.by_lead.values():
         values[unobserved] = np.nan
     return found
+
+
+def with_elpd(found: OriginMetrics, elpd: float) -> OriginMetrics:
+    """With the origin's final score as each density that is the same quantity."""
+    if not (names := found.same_as_elpd):
+        return found
+    single = {name: np.array([elpd]) for name in names}
+    return replace(
+        found,
+        totals=found.totals | dict.fromkeys(names, elpd),
+        by_lead=found.by_lead | single,
+        table={name: single.get(name, values) for name, values in found.table.items()},
+    )
+
+
+def _same_as_elpd(series: TimeSeries, plan: Plan, origin: int) -> set[str]:
+    """The densities, among those asked for, of a part that is the origin's whole block."""
+    first, stop = plan.block(origin)
+    is_whole = {
+        "elpd_marginal": True,
+        "elpd_simulated": first == origin,
+        "elpd_row": series.observed_before[stop] - series.observed_before[first] == 1,
+    }
+    asked = filter(plan.metrics.has, is_whole)
+    return {name for name in asked if stop - first == 1 and is_whole[name]}
 
 
 def _start_table(found: OriginMetrics, series: TimeSeries, plan: Plan) -> np.ndarray:

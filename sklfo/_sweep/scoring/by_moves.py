@@ -1,85 +1,160 @@
-"""Scores of single steps under moment matching: each is the difference of two log evidences.
+"""Scores under moment matching, where the draws are moved along with the posterior.
 
-Neighbours share one estimate, so the errors cancel along the series and only the ends' remain.
+On a route of single steps, the score of step t is log Z(t + 1) - log Z(t), where the evidence Z(t)
+is the mean of the importance ratios there. Neighbours share one estimate, so the errors cancel
+along the series. Only those at the ends of a fit's stretch remain, and these are taken with care.
 """
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from sklfo._estimator.posterior import Posterior
+from sklfo._sweep.algorithm import walk
 from sklfo._sweep.evidence.maker import SampleMaker
 from sklfo._sweep.evidence.sample import Sample
-from sklfo._sweep.outcome import Scores, Sweep
-from sklfo._sweep.scoring.by_weights import ByWeights
+from sklfo._sweep.fits.refits import Refits
+from sklfo._sweep.outcome import Scored
+from sklfo._sweep.route import Route
+from sklfo._sweep.scores import Scores
+from sklfo._sweep.scoring.by_weights import error_of_total, search_at, weighted_means
+from sklfo._sweep.scoring.recording import Recorder
 from sklfo._sweep.weights.batch import Batch
+from sklfo._sweep.weights.moving import MovingRatios
 
 # If the next fit changes the evidence by more, the draws had lost the posterior at earlier origins.
 _MAX_CORRECTION = 1.0
 
 
-class ByMoves(ByWeights):
-    def __init__(self, found: Sweep, maker: SampleMaker) -> None:
-        super().__init__(found, maker)
-        self._evidences = np.zeros(self._plan.reach + 1)
-        self._observed = np.append(-1, np.flatnonzero(np.diff(maker.fitted.series.observed_before)))
-        self._lowest: tuple[int, np.ndarray | float] = (self._plan.reach, 0.0)
+def by_moves(fit: Posterior, origins: np.ndarray, route: Route, refits: Refits) -> Iterator[Scored]:
+    maker = refits.maker_for(fit, strict=True)
+    batches = walk(origins, MovingRatios(maker, route))
+    if route.by_step:
+        return _evidence_differences(batches, route, maker)
 
-    def _score(self, batch: Batch, scores: Scores) -> None:
-        steps = scores.origin
-        self._evidences[steps] = batch.log_evidence(len(steps))
-        # An evidence ends the last step with a value, and starts its own.
-        before = self._observed[np.searchsorted(self._observed, steps) - 1]
-        signs = self._plan.counts(before) - self._plan.counts(steps)
-        for row in np.flatnonzero((signs != 0) & np.isfinite(scores.elpd)).tolist():
-            influence = signs[row] * (batch.weights(row) - self._maker.walking.baseline)
-            self._influence += influence
-            if steps[row] < self._lowest[0]:
-                self._lowest = steps[row], influence
+    def is_due(batch: Batch, scores: Scores) -> np.ndarray:
+        """Nothing cancels here, so each block that wears the draws out gets a move of its own."""
+        if len(batch) and maker.is_worth_moving(batch.walking, int(batch.origins[0])):
+            return scores.scarce | batch.halved()
+        return scores.scarce
 
-    def close(self) -> None:
-        maker, scores = self._maker, self._found.joined_from(self._first_batch)
-        rows = np.flatnonzero(np.isfinite(scores.elpd))
-        if not len(rows):
-            return
-        steps, last = scores.origin[rows], rows[-1]
-        evidences = np.append(
-            self._evidences[steps], self._evidences[steps[-1]] + scores.elpd[last]
+    return weighted_means(batches, route, maker, is_due)
+
+
+class _Stretch(NamedTuple):
+    """The steps that one fit has served so far."""
+
+    walking: Sample
+    batches: tuple[Scores, ...] = ()
+    log_evidences: tuple[np.ndarray, ...] = ()  # at the origins of each batch
+    # Of each draw on the total, through the evidences that do not cancel in it.
+    influence: np.ndarray | float = 0.0
+    # The earliest step with such an evidence, and the part of the influence that is from there.
+    lowest: tuple[float, np.ndarray | float] = (np.inf, 0.0)
+    tempered_to: tuple[int, ...] = ()  # the origins to which a move took several parts
+
+
+def _evidence_differences(
+    batches: Iterator[Batch], route: Route, maker: SampleMaker
+) -> Iterator[Scored]:
+    """Weighted means as the batches come, and then differences of evidences in their place."""
+    record, stretch = Recorder(route.plan, maker), _Stretch(maker.unmoved)
+    observed = np.append(-1, np.flatnonzero(np.diff(maker.fitted.series.observed_before)))
+    for batch in batches:
+        scores = batch.judged_scores(route, many_parameters=maker.is_big)
+        # An evidence ends the last step that has a value, and starts its own.
+        before = observed[np.searchsorted(observed, batch.origins) - 1]
+        stretch = _extended(
+            stretch, batch, scores, route.counts(before) - route.counts(batch.origins)
         )
-        if self._lowest[0] == steps[0]:  # the step before it is not among these
-            self._influence -= self._lowest[1]
+        yield record(batch, scores)
+    if any(np.isfinite(scores.elpd).any() for scores in stretch.batches):
+        yield _closed(stretch, route, maker)
 
-        all_sound = True
-        for at, origin, sign in [(0, int(steps[0]), -1), (-1, int(steps[-1]) + 1, 1)]:
-            scarce = sign > 0 and scores.scarce[last]
-            sample = self._from_next_fit(scores, evidences[at]) if sign > 0 else None
-            moved = maker.walking.shape is not None
-            if sample is None and (scarce or moved or maker.is_worth_moving(origin)):
-                insist = sign > 0 and scores.dire[last]
-                sample = maker.reach(maker.known_at(origin), finely=True, insist=insist)
-            if sample is not None:
-                evidences[at] = sample.log_evidence
-                if sign > 0:
-                    scores.out_of_reach[last], scores.tempered[last] = sample.doubtful, scarce
-            nearest = sample or maker.look(maker.known_at(origin))
-            self._influence += sign * self._plan.counts(steps[at]) * nearest.influence
-            self._found.mc_variance += (self._plan.counts(steps[at]) * nearest.unseen_error) ** 2
-            all_sound &= nearest.is_sound()
 
-        inner = rows[:-1]
-        scores.elpd[rows], scores.out_of_reach[inner] = np.diff(evidences), False
-        reached = np.isin(steps + 1, [target.stop for target in maker.tempered])
-        scores.tempered[inner] = scores.scarce[inner]
-        scores.tempered[rows] |= reached
-        scores.mc_variance[scores.tempered] = 1 / scores.ess[scores.tempered]
-        self._add_error(biased=not all_sound)
-        far = steps[0] if self._plan.method == "backward" else steps[-1] + 1
-        self._found.misses_mode |= maker.misses_mode(int(far))
+def _extended(stretch: _Stretch, batch: Batch, scores: Scores, signs: np.ndarray) -> _Stretch:
+    """``signs`` tells how many times each origin's log evidence enters the total."""
+    influence, lowest, walking = stretch.influence, stretch.lowest, batch.walking
+    for row in np.flatnonzero((signs != 0) & np.isfinite(scores.elpd)).tolist():
+        part = signs[row] * (batch.weights(row) - walking.baseline)
+        influence = influence + part
+        lowest = (batch.origins[row], part) if batch.origins[row] < lowest[0] else lowest
+    return _Stretch(
+        walking,
+        (*stretch.batches, scores),
+        (*stretch.log_evidences, batch.log_evidences()),
+        influence,
+        lowest,
+        (*stretch.tempered_to, walking.target.stop) if walking.tempered else stretch.tempered_to,
+    )
 
-    def _from_next_fit(self, scores: Scores, own_evidence: float) -> Sample | None:
-        """Weights that have given out would end too low, but the next fit knows the evidence."""
-        due = int(scores.origin[-1]) + 1
-        refit_follows = self._plan.method == "forward" and due <= self._plan.origins[-1]
-        if not (refit_follows and self._maker.is_affordable(due)):
-            return None
-        sample = self._maker.by_fit(self._maker.known_at(due))
-        if sample and abs(sample.log_evidence - own_evidence) > _MAX_CORRECTION:
-            self._found.misses_mode = True
-        return sample
+
+def _closed(stretch: _Stretch, route: Route, maker: SampleMaker) -> Scored:
+    """The stretch's scores as differences of evidences, with the error that its two ends leave."""
+    scores, walking = Scores.joined(stretch.batches), stretch.walking
+    order = np.argsort(np.concatenate([batch.origin for batch in stretch.batches]))
+    rows = np.flatnonzero(np.isfinite(scores.elpd))
+    steps, inner, last = scores.origin[rows], rows[:-1], rows[-1]
+    evidences = np.concatenate(stretch.log_evidences)[order][rows]
+    evidences = np.append(evidences, evidences[-1] + scores.elpd[last])
+
+    start = _at_end(int(steps[0]), walking, maker)
+    next_fit = _from_next_fit(int(scores.origin[-1]) + 1, walking, route, maker)
+    stop = _at_end(int(steps[-1]) + 1, walking, maker, next_fit, scores.take(rows[-1:]))
+    is_lost = next_fit and abs(next_fit.log_evidence - evidences[-1]) > _MAX_CORRECTION
+    if start.is_new:
+        evidences[0] = start.sample.log_evidence
+    if stop.is_new:
+        evidences[-1] = stop.sample.log_evidence
+        scores.out_of_reach[last] = stop.sample.doubtful
+        scores.tempered[last] = scores.scarce[last] or stop.sample.tempered
+    scores.elpd[rows], scores.out_of_reach[inner] = np.diff(evidences), False
+    scores.tempered[inner] = scores.scarce[inner]
+    scores.tempered[rows] |= np.isin(steps + 1, stretch.tempered_to)
+    scores.mc_variance[scores.tempered] = 1 / scores.ess[scores.tempered]
+
+    # The step before the first is another fit's, so the first evidence counts only as a start.
+    influence = stretch.influence - (stretch.lowest[1] if stretch.lowest[0] == steps[0] else 0)
+    ends = [(start.sample, -route.counts(steps[0])), (stop.sample, route.counts(steps[-1]))]
+    influence = sum((count * sample.influence for sample, count in ends), influence)
+    is_sound = all(sample.is_sound() for sample, _ in ends)
+    worst_k = 0 if is_sound else np.fmax.reduce(scores.pareto_k, initial=0)
+    far, end = int(steps[-1]) + 1, stop
+    if route.plan.method == "backward":
+        far, end = int(steps[0]), start
+    return (
+        Scored(revisions=(scores,))
+        + Scored(mc_variance=sum((count * sample.unseen_error) ** 2 for sample, count in ends))
+        + error_of_total(np.asarray(influence), worst_k, route, maker)
+        + (Scored(missed_modes=(far,)) if is_lost else search_at(far, end.sample, route, maker))
+    )
+
+
+class _End(NamedTuple):
+    sample: Sample
+    is_new: bool  # whether its evidence is better than the one that the walk gave
+
+
+def _at_end(
+    origin: int,
+    walking: Sample,
+    maker: SampleMaker,
+    sample: Sample | None = None,
+    last_score: Scores | None = None,
+) -> _End:
+    """The best sample at an end of a stretch. A scarce ``last_score`` makes it worth more work."""
+    target = maker.known_at(origin)
+    scarce, dire = (last_score.scarce[0], last_score.dire[0]) if last_score else (False, False)
+    was_moved = walking.shape is not None
+    if sample is None and (scarce or was_moved or maker.is_worth_moving(walking, origin)):
+        sample = maker.reach(walking, target, finely=True, insist=dire)
+    return _End(sample or maker.look(walking, target), sample is not None)
+
+
+def _from_next_fit(due: int, walking: Sample, route: Route, maker: SampleMaker) -> Sample | None:
+    """Weights that have given out would end too low, but the next fit knows the evidence."""
+    refit_follows = route.plan.method == "forward" and due <= route.origins[-1]
+    if refit_follows and maker.is_affordable(walking, due):
+        return maker.by_fit(walking, maker.known_at(due))
+    return None

@@ -1,100 +1,82 @@
 """Scores as weighted means of the blocks' densities, as in the paper."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
+from sklfo._estimator.posterior import Posterior
 from sklfo._numerics.autocorrelation import variance_from_influence
+from sklfo._sweep.algorithm import walk
+from sklfo._sweep.evidence.distant import misses_mode
 from sklfo._sweep.evidence.maker import SampleMaker
-from sklfo._sweep.evidence.target import Target
-from sklfo._sweep.metrics.forecasts import measure
-from sklfo._sweep.metrics.parameters import Tracker
-from sklfo._sweep.outcome import Scores, Sweep
+from sklfo._sweep.evidence.sample import Sample
+from sklfo._sweep.fits.refits import Refits
+from sklfo._sweep.outcome import Scored
+from sklfo._sweep.route import Route
+from sklfo._sweep.scores import Scores
+from sklfo._sweep.scoring.recording import Recorder
+from sklfo._sweep.scoring.rescoring import rescored
 from sklfo._sweep.weights.batch import Batch
+from sklfo._sweep.weights.ratios import Ratios
 
 # Draws miss the tail of their ratios, so one fit's scores err to one side, and vary more than the
 # draws show. Both are shares of the apparent error at k = 0.7, from studies/honest_errors.py.
 _BIAS_AND_EXCESS = {"forward": (0.25, 0.0), "backward": (1.1, 0.7)}
 
 
-class ByWeights:
-    """Records the origins that one set of draws scores, and each draw's influence on the total.
+def by_weights(
+    fit: Posterior, origins: np.ndarray, route: Route, refits: Refits
+) -> Iterator[Scored]:
+    """Only a score that rests on a few draws is taken in another way."""
+    batches = walk(origins, Ratios(fit, route))
+    return weighted_means(batches, route, refits.maker_for(fit), lambda _, scores: scores.scarce)
 
-    Where a weighted mean would rest on a few draws, a difference of log evidences replaces it.
+
+def weighted_means(
+    batches: Iterator[Batch],
+    route: Route,
+    maker: SampleMaker,
+    is_due: Callable[[Batch, Scores], np.ndarray],
+) -> Iterator[Scored]:
+    """Each batch's scores, of which those that are due are taken again, and last their error."""
+    record, walking = Recorder(route.plan, maker), maker.unmoved
+    influence, worst_k, last = np.zeros(maker.fitted.count_draws()), 0.0, None
+    for batch in batches:
+        walking = batch.walking
+        scores = batch.judged_scores(route, many_parameters=maker.is_big)
+        scores, new_influences, bias = rescored(
+            scores, is_due(batch, scores), walking, maker, route
+        )
+        counts = np.ones(len(batch))
+        counts[list(new_influences)] = 0
+        influence += sum(new_influences.values()) + batch.influence(counts)
+        worst_k = np.fmax.reduce(scores.pareto_k, initial=worst_k)
+        last = int(batch.origins[-1]) if len(batch) else last
+        yield record(batch, scores) + Scored(bias=bias)
+    yield error_of_total(influence, worst_k if route.plan.reweights else 0, route, maker)
+    if last is not None:
+        yield search_at(last, walking, route, maker)
+
+
+def error_of_total(
+    influence: np.ndarray, worst_k: float, route: Route, maker: SampleMaker
+) -> Scored:
+    """The error that one fit adds to the total, from its draws' influence on that total.
+
+    With v the variance from those influences, and f = min(worst_k / 0.7, 1),
+
+        variance = v * (1 + f * excess)^2   and   bias = f * (share of bias) * sqrt(v).
     """
+    variance = variance_from_influence(influence, maker.fitted.r_eff)
+    shares = _BIAS_AND_EXCESS.get(route.plan.method, (0, 0))
+    bias, excess = min(worst_k / 0.7, 1) * np.array(shares)
+    return Scored(mc_variance=variance * (1 + excess) ** 2, bias=bias * variance**0.5)
 
-    def __init__(self, found: Sweep, maker: SampleMaker) -> None:
-        self._found, self._maker, self._plan = found, maker, maker.plan
-        self._tracker = Tracker(self._plan.metrics.quantiles)
-        self._first_batch = len(found.batches)
-        self._influence = np.zeros(maker.fitted.count_draws())
 
-    def add(self, batch: Batch, count: int) -> None:
-        """Keep the batch's first ``count`` origins."""
-        if not count:
-            return
-        found, asked = self._found, self._plan.asked or self._plan
-        rows = np.flatnonzero(asked.has_origin(batch.origins[:count]))
-        if asked.metrics.functions:
-            for row in rows[asked.has_values(batch.posterior.series, batch.origins[rows])]:
-                origin, weights = int(batch.origins[row]), batch.weights(row)
-                found.measured.append(
-                    measure(batch.posterior, origin, weights, asked, self._maker.seed)
-                )
-        if asked.track_parameters and len(rows):
-            found.parameters.append(self._tracker.summarise(batch, rows))
-        scores = batch.first_scores(count)
-        if self._maker.is_big:
-            batch.distrust_heavy_tails(scores, self._plan)
-        self._score(batch, scores)
-        found.batches.append(scores)
-        found.progress.advance(origins=len(rows))
-
-    def close(self) -> None:
-        """No more origins come from these draws."""
-        self._add_error(biased=self._plan.reweights)
-        if self._plan.moment_match and (batches := self._found.batches[self._first_batch :]):
-            self._found.misses_mode |= self._maker.misses_mode(int(batches[-1].origin[-1]))
-
-    def _score(self, batch: Batch, scores: Scores) -> None:
-        due = scores.scarce
-        if self._plan.moment_match and self._maker.is_worth_moving(int(scores.origin[0])):
-            due = due | batch.halved(len(due))
-        counts = self._plan.counts(scores.origin)
-        for row, influence in self._rescore(scores, due).items():
-            self._influence += counts[row] * influence
-            counts[row] = 0
-        self._influence += batch.influence(counts)
-
-    def _rescore(self, scores: Scores, due: np.ndarray) -> dict[int, np.ndarray]:
-        """Take these scores again, in place, if samples can be had. The influences on each."""
-        maker, influences = self._maker, {}
-        for row in np.flatnonzero(due & np.isfinite(scores.elpd)).tolist():
-            if maker.density is None:
-                break
-            known = maker.known_at(int(scores.origin[row]))
-            target = self._with_block(known)
-            if not (sample := maker.reach(target, insist=scores.dire[row])):
-                if scores.scarce[row] and not self._plan.asked:  # the log of a noisy mean is low
-                    self._found.bias += scores.mc_variance[row] ** 0.5 / 2
-                continue
-            without = maker.walking.towards(known)
-            influences[row] = sample.influence - without.influence
-            scores.tempered[row] = target in maker.tempered or scores.scarce[row]
-            scores.elpd[row] = sample.log_evidence - without.log_evidence
-            scores.mc_variance[row] = variance_from_influence(influences[row], maker.fitted.r_eff)
-            scores.out_of_reach[row] = sample.doubtful
-        return influences
-
-    def _with_block(self, known: Target) -> Target:
-        first, stop = map(int, self._plan.block(known.stop))
-        if first > known.stop or self._maker.fitted.has_side_terms:
-            return known._replace(block=(first, stop))
-        return known._replace(stop=stop)
-
-    def _add_error(self, *, biased: bool) -> None:
-        variance = variance_from_influence(self._influence, self._maker.fitted.r_eff)
-        batches = self._found.batches[self._first_batch :]
-        worst_k = np.fmax.reduce([0, *(k for batch in batches for k in batch.pareto_k)])
-        shares = _BIAS_AND_EXCESS.get(self._plan.method, (0, 0))
-        bias, excess = biased * min(worst_k / 0.7, 1) * np.array(shares)
-        self._found.mc_variance += variance * (1 + excess) ** 2
-        self._found.bias += bias * variance**0.5
+def search_at(origin: int, near: Sample, route: Route, maker: SampleMaker) -> Scored:
+    """Look for a mode far from these points, at the farthest origin that a fit has served."""
+    is_last = origin >= route.origins[-1]
+    is_missed = misses_mode(
+        maker, near, maker.known_at(origin), maker.unmoved.target, is_last=is_last
+    )
+    return Scored(missed_modes=(origin,) if is_missed else ())

@@ -1,8 +1,16 @@
-"""The draws of two successive fits as one proposal, by the balance heuristic."""
+"""The draws of two successive fits as one proposal, by the balance heuristic.
+
+Let l be a draw's log likelihood of the steps between the fits, and c the bridge estimate of the log
+ratio of their evidences, with that of their numbers of draws. Up to a constant, the earlier
+posterior over the mixture of the two is then 1 / (1 + exp(l - c)). From there the ratios go on as
+those of a single fit do. Veach and Guibas (1995), "Optimally combining sampling techniques".
+"""
 
 import numpy as np
+from scipy.special import expit
 
 from sklfo._estimator.posterior import Posterior
+from sklfo._numerics.autocorrelation import autocorrelation_time
 from sklfo._numerics.bridge import bridge_constant, bridge_precision, with_bridge_influence
 from sklfo._runtime.seeds import derive
 
@@ -16,9 +24,10 @@ class Pooled:
         self._parts, self._log_odds = (earlier, later), log_odds
         self.series, self.origin = earlier.series, earlier.origin
         self.has_side_terms = earlier.has_side_terms
-        self.r_eff = min(earlier.r_eff, later.r_eff)
-        # The earlier posterior over the mixture of the two.
         self.log_ratio = -np.logaddexp(0, log_odds)
+        # Short chains may be slow in the very direction in which the posterior moves.
+        slowest = max(autocorrelation_time(part[None]) for part in self.overlap_weights())
+        self.r_eff = min(earlier.r_eff, later.r_eff, 1 / slowest)
 
     @classmethod
     def of(cls, earlier: Posterior, later: Posterior) -> "Pooled | None":
@@ -29,14 +38,29 @@ class Pooled:
         log_odds = np.concatenate(between) - bridge_constant(*between)
         return cls(earlier, later, log_odds) if bridge_precision(log_odds) >= _MIN_OVERLAP else None
 
-    def split_influence(self, influence: np.ndarray) -> dict[int, np.ndarray]:
-        """By each fit's origin. Their sizes are fixed, so only the spread within them counts."""
+    @property
+    def squared_distance(self) -> float:
+        """About D^2, where D is the distance between the posteriors in their standard deviations.
+
+        With n1 and n2 draws of normal posteriors, the bridge's precision is roughly exp(-D^2 / 4)
+        times its greatest value, n1 * n2 / (n1 + n2). Beyond D^2 = 3 this understates D^2 a little.
+        """
+        greatest = 1 / sum(1 / part.count_draws() for part in self._parts)
+        return -4 * float(np.log(bridge_precision(self._log_odds) / greatest))
+
+    def overlap_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """Weights for each fit's draws, under which both stand for one density between the two."""
+        earlier, later = np.split(self._log_odds, [self._parts[0].count_draws()])
+        return expit(earlier) / expit(earlier).sum(), expit(-later) / expit(-later).sum()
+
+    def split_influence(self, influence: np.ndarray) -> list[tuple[Posterior, np.ndarray]]:
+        """Each fit with its part. Their sizes are fixed, so only the spread within them counts."""
         influence = with_bridge_influence(influence, self._log_odds)
         shares = np.split(influence, [self._parts[0].count_draws()], axis=-1)
-        return {
-            fit.origin: share - share.mean(axis=-1, keepdims=True)
+        return [
+            (fit, share - share.mean(axis=-1, keepdims=True))
             for fit, share in zip(self._parts, shares, strict=True)
-        }
+        ]
 
     @property
     def independent(self) -> bool:

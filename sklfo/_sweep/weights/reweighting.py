@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklfo._numerics.psis import exponentiate, smooth_tail, tail_length
-from sklfo._sweep.plan import Plan
+from sklfo._sweep.route import Route
 from sklfo._sweep.weights.pooled import Proposal
 
 
@@ -40,7 +40,7 @@ def reweight(
     origins: np.ndarray,
     anchor: int,
     log_ratio: np.ndarray | float,
-    plan: Plan,
+    route: Route,
     scratch: Scratch,
 ) -> Reweighted:
     """Carry the ``log_ratio`` at step ``anchor`` over to the origins, and smooth it there.
@@ -50,13 +50,13 @@ def reweight(
     low, high = min(anchor, int(origins.min())), max(anchor, int(origins.max()))
     # A ratio times its block's likelihood is the ratio at the block's end, unless steps are skipped
     # or dropped, or bring terms that are not scored.
-    telescopes = not (plan.gap or plan.slides or posterior.has_side_terms)
-    stops = plan.block(origins)[1]
+    telescopes = not (route.gap or route.plan.slides or posterior.has_side_terms)
+    stops = route.block(origins)[1]
     if telescopes:
         high = max(high, int(stops.max()))
     path, joint, scaled = scratch.arrays(high - low + 1, len(origins), 2 * len(origins))
     path[anchor - low] = log_ratio
-    _extend_path(path, posterior, low, anchor, plan)
+    _extend_path(path, posterior, low, anchor, route)
     path = path[origins.min() - low :]
     now, later = _selector(origins - origins.min()), _selector(stops - origins.min())
     log_ratios = path[now]
@@ -70,13 +70,13 @@ def reweight(
         if telescopes:
             joint[:] = path[later]
         else:
-            _fill_with_blocks(joint, posterior, origins, plan)
+            _fill_with_blocks(joint, posterior, origins, route)
             with np.errstate(invalid="ignore"):
                 joint += log_ratios
         joint, joint_peaks = exponentiate(joint, joint)
 
     log_scale = joint_peaks - ratio_peaks
-    if plan.method == "exact":
+    if route.plan.method == "exact":
         return Reweighted(log_ratios, ratios, joint, log_scale, np.zeros(len(origins)))
     tail = smooth_tail(ratios, tail_length(ratios.shape[1], posterior.r_eff))
     tail.apply(ratios, joint)
@@ -84,24 +84,26 @@ def reweight(
 
 
 def jump(
-    posterior: Proposal, anchor: int, origin: int, log_ratio: np.ndarray | float, plan: Plan
+    posterior: Proposal, anchor: int, origin: int, log_ratio: np.ndarray | float, route: Route
 ) -> np.ndarray:
     """Carry the ``log_ratio`` at ``anchor`` to a distant origin, in bounded memory."""
     low, high = sorted([anchor, int(origin)])
     gained = posterior.total(low, high)
-    dropped = posterior.total(plan.window_start(low), plan.window_start(high))
+    dropped = posterior.total(route.window_start(low), route.window_start(high))
     with np.errstate(invalid="ignore"):
         return log_ratio + np.sign(origin - anchor) * (gained - dropped)
 
 
-def _extend_path(path: np.ndarray, posterior: Proposal, low: int, anchor: int, plan: Plan) -> None:
+def _extend_path(
+    path: np.ndarray, posterior: Proposal, low: int, anchor: int, route: Route
+) -> None:
     """From the log ratio at ``anchor``, fill in the others. The first row is origin ``low``."""
     high = low + len(path) - 1
     changes = posterior.steps(low, high)
     # An impossible value that leaves the window gives NaN, which ends in a refit.
     with np.errstate(invalid="ignore"):
-        if plan.slides and plan.window_start(high) > plan.window_start(low):
-            starts = np.array([plan.window_start(step) for step in range(low, high + 1)])
+        if route.plan.slides and route.window_start(high) > route.window_start(low):
+            starts = np.array([route.window_start(step) for step in range(low, high + 1)])
             dropped = posterior.steps(int(starts[0]), int(starts[-1]))
             changes = changes.copy()
             leaves_at = np.repeat(np.arange(high - low), np.diff(starts)).tolist()
@@ -115,13 +117,13 @@ def _extend_path(path: np.ndarray, posterior: Proposal, low: int, anchor: int, p
 
 
 def _fill_with_blocks(
-    out: np.ndarray, posterior: Proposal, origins: np.ndarray, plan: Plan
+    out: np.ndarray, posterior: Proposal, origins: np.ndarray, route: Route
 ) -> None:
     """The log likelihood of each origin's block, from one call unless a gap changes it."""
-    starts, stops = plan.block(origins)
-    if len(origins) == 1 or posterior.has_side_terms or (plan.gap and not posterior.independent):
+    starts, stops = route.block(origins)
+    if len(origins) == 1 or posterior.has_side_terms or (route.gap and not posterior.independent):
         for row, origin in enumerate(origins.tolist()):
-            out[row] = posterior.block(origin, *map(int, plan.block(origin)))
+            out[row] = posterior.block(origin, *map(int, route.block(origin)))
         return
     low = int(starts.min())
     steps = posterior.steps(low, int(stops.max()))
