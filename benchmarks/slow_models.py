@@ -101,7 +101,8 @@ def contest(library: str, case: str, n_given: int, n_without: int) -> None:
                 f"    {'without' if posterior is None else 'given'} it: cost "
                 f"{uncompiled(seconds + reading) / uncompiled(own):.2f} ({described(seconds)}), "
                 f"{result.n_fits} fits, error {result.elpd - total:.3f}, mcse {result.mcse:.3f}, "
-                f"RMS of one score {np.sqrt(np.mean(errors**2)):.3f}, {result.warnings or 'reliable'}",
+                f"RMS of one score {np.sqrt(np.mean(errors**2)):.3f}, "
+                f"{result.warnings or 'reliable'}",
                 flush=True,
             )
 
