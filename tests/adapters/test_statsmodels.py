@@ -66,6 +66,15 @@ def test_moment_matching():
     assert_scores(result, autoregression_by_quadrature(Y))
 
 
+@pytest.mark.parametrize("model", [SARIMAX(Y, order=(1, 0, 0)), Components(Y, "llevel")])
+def test_vanishing_variances_do_not_explain_noisy_rows(model):
+    fitted = adapted(model, 80).fit(T, Y)
+    log_sds = np.arange(-30.0, -5)
+    points = np.c_[log_sds if isinstance(model, Components) else 0 * log_sds, log_sds]
+    # With a standard deviation below exp(-5) ranges, errors of order one cost over 1,000 nats.
+    assert fitted.train_log_likelihood(points).sum(axis=1).max() < -1000
+
+
 def test_a_local_level_with_a_flat_start_against_quadrature():
     y = 1e7 + 1e4 * (np.cumsum(0.5 * noise(N, 4)) + noise(N, 5))  # too large for statsmodels' start
     noises, steps = (g.ravel() for g in np.meshgrid(*[1e4 * np.r_[0.0125:3:0.025]] * 2))

@@ -274,8 +274,11 @@ class KalmanFilter:
         with np.errstate(all="ignore"):
             for i in self.at(distinct):
                 with suppress(np.linalg.LinAlgError):
-                    values[i] = self.ssm.loglikeobs() - np.log(self._space.unit)
-        values[~(values < np.inf)] = -np.inf  # NaN and +inf
+                    values[i] = self.ssm.loglikeobs()
+        # statsmodels skips a row whose F_t is almost zero, and gives it a term of exactly 0. Taken
+        # as a density, that would make a false mode where all variances vanish.
+        has_failed = (values == 0) | ~(values < np.inf)
+        values = np.where(has_failed, -np.inf, values - np.log(self._space.unit))
         return np.where(self._scored, values, 0)[inverse.ravel()]
 
     def count_starting_rows(self) -> int:
