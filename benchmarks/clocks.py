@@ -67,3 +67,11 @@ class Clocks:
         self._spans.append((start, stop))
         self._seconds[self._open[-1]] -= seconds
         self._seconds["compiling"] += seconds
+
+
+def described(seconds: Counter[str]) -> str:
+    return ", ".join(f"{name} {seconds[name]:.0f} s" for name in ("compiling", "sampling", "other"))
+
+
+def uncompiled(seconds: Counter[str]) -> float:
+    return seconds["sampling"] + seconds["other"]

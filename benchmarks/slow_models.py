@@ -10,13 +10,12 @@ sixth origin. Each model runs in a fresh process, and compiles once for all its 
 import argparse
 import multiprocessing
 import warnings
-from collections import Counter
 from functools import partial
 from typing import Any
 
 import numpy as np
 import sales_truth
-from clocks import Clocks
+from clocks import Clocks, described, uncompiled
 from sales_panels import Panel, in_numpyro, in_pymc, sales_panel
 from sklearn.base import clone
 
@@ -41,14 +40,6 @@ def own_fit(library: str, panel: Panel, seed: int) -> Any:
     mcmc.run(jax.random.PRNGKey(seed))
     jax.block_until_ready(mcmc.get_samples())
     return mcmc
-
-
-def described(seconds: Counter[str]) -> str:
-    return ", ".join(f"{name} {seconds[name]:.0f} s" for name in ("compiling", "sampling", "other"))
-
-
-def uncompiled(seconds: Counter[str]) -> float:
-    return seconds["sampling"] + seconds["other"]
 
 
 def contest(library: str, case: str, n_given: int, n_without: int) -> None:

@@ -12,7 +12,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from clocks import Clocks
+from clocks import Clocks, uncompiled
 from scipy import stats
 from sklearn.base import clone
 
@@ -61,7 +61,7 @@ def contest(library: str, layout: str, method: str, n_weeks: int, n_scored: int)
     result, run = clocks.measure(lambda: cross_validate_lfo(estimator, None, y, **options))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     fit = clocks.measure(lambda: clone(estimator).fit(np.arange(len(y))[:, None], y))[1]
-    seconds = run["sampling"] + run["other"]
+    seconds = uncompiled(run)
     print(
         f"{library}, {layout}, {method}: peak {peak:.2f} GiB, {result.n_fits} fits, compiling "
         f"{run['compiling']:.0f} s, sampling {run['sampling']:.0f} s, other {run['other']:.0f} s, "

@@ -46,7 +46,8 @@ class LFOResult:
     totals : dict
         Each metric's sum over origins, ``"elpd"`` included.
     fit_origins : list
-        Where the estimator was fitted, in the order of fitting.
+        Where the estimator was fitted, in the order of fitting. The combined method's fits may be
+        made side by side, and are in the order of time.
     fit_warnings : dict
         The warnings of each fit that gave any, by origin.
     warnings : list of str
@@ -71,7 +72,7 @@ class LFOResult:
         By origin: the ``approximate`` and ``exact`` ELPD, their ``difference`` and its ``mcse``.
     method, horizon, gap, step, k_threshold
         The settings of the run, in steps. Where they vary, the longest horizon and gap, and the
-        median step.
+        median step. ``method`` is the one that gave the scores: ``"combined"`` if that took over.
     interval, quantiles, seasonal_period
         The settings of its metrics. None in a result that was stored without them.
     n_draws : int
