@@ -223,8 +223,10 @@ def test_refits_are_warm(monkeypatch):
     calls, sample = [], StanModel.sample
     monkeypatch.setattr(StanModel, "sample", lambda *a, **k: calls.append(a[1]) or sample(*a, **k))
     result = score(adapted(stan.LINE), k_threshold=0.1)
-    long = [one.start is not None for one in calls if one.length == 1000]
-    assert result.n_fits > 1 and long == [False] + [True] * (result.n_fits - 1)
+    # Pilot runs and the trials for another mode are shorter. A refit may come in several legs.
+    first, *later = [one for one in calls if one.length > 100]
+    assert result.n_fits > 1 and first.start is None and all(one.start for one in later)
+    assert sum(one.length for one in later) == first.length * (result.n_fits - 1)
 
 
 def test_scorer_search_and_comparison():
