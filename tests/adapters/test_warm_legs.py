@@ -92,10 +92,17 @@ def test_a_fault_that_the_cold_fit_had_too_is_warned_of_and_not_repeated():
     assert len(found.legs) == 1 and not found.is_cold
 
 
+@pytest.mark.parametrize("n_rows", [N_ROWS, 20])
+def test_divergences_that_outlast_smaller_steps_are_warned_of_and_bring_no_cold_fit(n_rows):
+    with pytest.warns(ConvergenceWarning, match="11 divergences"):
+        found = refit({"n_divergent": 11}, n_rows=n_rows)
+    assert [leg.warm_acceptance for leg in found.legs] == [0.8, 0.95] and not found.is_cold
+
+
 @pytest.mark.parametrize(
     ("warm", "cold", "brief"),
     [
-        ({"n_divergent": 11}, None, False),
+        ({"n_divergent": 201}, None, False),
         ({"n_saturated": 1000}, None, False),
         ({"centre": SLOW}, None, False),
         (None, {"centre": 100.0, "height": 5.0}, False),
@@ -105,7 +112,7 @@ def test_a_fault_that_the_cold_fit_had_too_is_warned_of_and_not_repeated():
 )
 def test_a_faulty_warm_fit_or_another_mode_brings_a_cold_fit(warm, cold, brief):
     found = refit(warm, cold, brief=brief)
-    assert found.is_cold and len(found.legs) <= 2
+    assert found.is_cold and len(found.legs) <= (3 if brief else 2)
 
 
 def test_a_warm_fit_that_raises_is_reported_and_brings_a_cold_fit():

@@ -25,9 +25,9 @@ _WARM_STEPS, _BRIEF_STEPS = 120, 40
 _BRIEF_DRAWS = 1000
 # With this many times the rows of the earlier fit, or as few, its metric is likely to be stale.
 _FAR_RATIO = 1.5
-# The target acceptance after a leg that diverged, for the last leg but one and for the last.
-# Smaller steps cost much less than a cold fit.
-_CAREFUL_ACCEPTANCES = (0.9, 0.98)
+# The target acceptance after a leg that failed with divergences. Smaller steps cost much less than
+# a cold fit.
+_CAREFUL_ACCEPTANCE = 0.95
 # A step size from so short a warm-up is now and then too long, which gives a few divergences that
 # say nothing of the model. A full fit is excused this share of them.
 _EXCUSED_SHARE = 0.0025
@@ -88,38 +88,45 @@ def checked(chains: Chains, n_rows: int) -> tuple[Chains, WarmStart | None]:
 def _warm_chains(
     sample: RunChains, full: Sampling, start: WarmStart, seed: int, is_far: bool
 ) -> Chains | None:
-    """Sample legs until there are enough sound draws; None if two tries at them fail.
+    """Sample legs until there are enough sound draws; None if the legs run out first.
 
     A brief fit needs only its first leg. A full fit far from its start has a first leg as short,
-    so that most of its draws are taken with a metric that suits them.
+    so that most of its draws are taken with a metric that suits them. Either has three legs at
+    most, and any other fit two.
     """
     # Even a brief fit needs enough draws to estimate its evidence (marginal likelihood) from.
     few = math.ceil(max(_BRIEF_DRAWS, MIN_DRAWS_PER_PARAMETER * len(start.mean)) / full.n_chains)
     wanted = min(few, full.length) if start.brief else full.length
     run, n_legs = replace(full, start=start, max_warmup=_WARM_STEPS), 2
     if start.brief or (is_far and 2 * few <= wanted):
-        run = replace(run, length=min(few, wanted), max_warmup=_BRIEF_STEPS)
-        n_legs += run.length < wanted
+        run, n_legs = replace(run, length=min(few, wanted), max_warmup=_BRIEF_STEPS), 3
+    max_share = max(_MAX_DIVERGENT_SHARE, _MAX_DIVERGENCE_RATIO * start.divergent_share)
     # A fault that the cold fit had too, or that the sweep will judge, is not worth another leg.
     is_lenient = start.brief or start.is_troubled
-    max_share = max(_MAX_DIVERGENT_SHARE, _MAX_DIVERGENCE_RATIO * start.divergent_share)
-    max_share = max_share if is_lenient else _EXCUSED_SHARE
 
     kept = None
     for n_left in reversed(range(n_legs)):
         leg = sample(run, derive(seed, n_left))
-        diverged = leg.n_divergent > max_share * leg.n_draws
-        kept = None if diverged or are_lost(leg) else kept.followed_by(leg) if kept else leg
+        share = leg.n_divergent / leg.n_draws
+        if share > max_share or are_lost(leg):
+            kept = None
+        elif share > _EXCUSED_SHARE and not is_lenient:
+            # The metric was good enough to outline the posterior, so its shape is the cause. If
+            # smaller steps do not cope with that, neither will a cold fit, with its longer ones.
+            kept, is_lenient = None, True
+        else:
+            kept = kept.followed_by(leg) if kept else leg
         if kept and kept.length == wanted:
             if is_lenient or not faults(kept, _EXCUSED_SHARE):
                 return kept
             kept = None
+        if kept is None and leg.n_divergent:
+            run = replace(run, warm_acceptance=_CAREFUL_ACCEPTANCE)
         run = replace(
             run,
             start=summarised(leg, run.start) or run.start,
             length=wanted - (kept.length if kept else 0),
             max_warmup=_WARM_STEPS,
-            warm_acceptance=_CAREFUL_ACCEPTANCES[-n_left] if diverged else run.warm_acceptance,
         )
     return None
 
