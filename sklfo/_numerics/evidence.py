@@ -16,6 +16,7 @@ from sklfo._numerics.autocorrelation import autocorrelation_time
 from sklfo._numerics.bridge import bridge_constant
 from sklfo._numerics.moment_matching import Affine
 from sklfo._numerics.psis import effective_size
+from sklfo._numerics.warping import Warp, spread_drivers
 
 # With fewer draws, their covariance is too rough to standardise them by.
 MIN_DRAWS_PER_PARAMETER = 10
@@ -53,14 +54,17 @@ def bridged_evidence(
 
     A normal is too dense at the very points that it was fitted to, which would bias the estimate by
     whole nats if there are a hundred parameters. So the points are cut into consecutive folds, and
-    each fold is compared with a normal that was fitted to the other folds.
+    each fold is compared with a normal that was fitted to the other folds. Where the points form a
+    funnel, the normal is bent to follow it, since the error grows as the two overlap less.
     """
+    counts = weights * effective_size(weights) * min(r_eff, 1)
+    drivers = spread_drivers(points, counts.sum())
     folds = np.array_split(np.arange(len(points)), _N_FOLDS)
     # From here on, at_points and at_normal_draws hold the log of the density over the normal's.
     at_points, normals = at_points.copy(), []
     for fold in folds:
-        others = np.delete(weights, fold)
-        normals.append(Affine.of(np.delete(points, fold, axis=0), others / (others.sum() or 1)))
+        others, shares = np.delete(points, fold, axis=0), np.delete(weights, fold)
+        normals.append(Warp.of(others, shares / (shares.sum() or 1), drivers))
         at_points[fold] -= normals[-1].log_normal_density(normals[-1].inverse(points[fold]))
 
     rng, at_normal_draws = np.random.default_rng(seed), np.empty((n_passes, len(points)))
@@ -71,7 +75,6 @@ def bridged_evidence(
         ratios[:] = log_density(np.vstack([normal(z) for normal, z in parts]))
         ratios -= np.concatenate([normal.log_normal_density(z) for normal, z in parts])
 
-    counts = weights * effective_size(weights) * min(r_eff, 1)
     constant = bridge_constant(at_normal_draws.ravel(), at_points, counts)
     log_value = constant + math.log(counts.sum() / at_normal_draws.size)
 
