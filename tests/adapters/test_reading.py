@@ -331,6 +331,18 @@ def test_a_panel_in_any_order_is_one_pooled_model(library, built):
         assert np.abs(own.dropna()["mean"] - mean * (1 + store[now])).max() < error
 
 
+@pytest.mark.parametrize("first_row", [0, 2])
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_a_built_model_may_have_more_series_than_rows(library, first_row, is_transposed):
+    wide = 30 * np.random.default_rng(0).normal(size=(N, 3 * N))
+
+    def model(y):
+        library.normal("y", library.m(), y[first_row:].T if is_transposed else y[first_row:], 30)
+
+    rows = stats.norm.logpdf(wide, M[:, :, None], 30).sum(axis=2) * (np.arange(N) >= first_row)
+    assert_rows(score(library.estimator(model, wide), T, wide), rows)
+
+
 def test_lags_by_store_are_forecast_one_step_ahead(library):
     def model(store, y):
         library.normal("y", library.m() * pd.Series(y).groupby(store).shift(fill_value=0).values, y)

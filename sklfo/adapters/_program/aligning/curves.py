@@ -16,6 +16,8 @@ from scipy.special import expit
 _MIN_ROWS = 4
 # Likewise for the distinct values under a fitted curve, which has up to four constants in all.
 _MIN_LEVELS_TO_FIT = 8
+# Far below what rounding can make of a line.
+_MIN_SQUARED_CORRELATION = 0.99
 
 
 class Curve(NamedTuple):
@@ -108,6 +110,20 @@ def exact_line(x: np.ndarray, observed: np.ndarray) -> tuple[float, float] | Non
     # which is nearly straight over a narrow range, from passing for a line.
     slack = min(1e-6 * np.abs(observed).max(), 1e-5 * np.ptp(observed))
     return (scale, shift) if (np.abs(scale * x + shift - observed) <= slack).all() else None
+
+
+def may_be_lines(x: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """For each column of x, False if :func:`exact_line` is sure to find none to ``observed``.
+
+    That is a single column, and NaN may stand in either. All are judged at once, by their
+    correlation, since a wide y has too many to try one by one.
+    """
+    known = ~np.isnan(x + observed)
+    one, other = (np.where(known, values, 0) for values in (x, observed))
+    is_same = np.isclose(other, one, 1e-6, 0).all(axis=0)
+    one, other = ((v - v.sum(axis=0) / known.sum(axis=0)) * known for v in (one, other))
+    squared = (one * other).sum(axis=0) ** 2 / ((one**2).sum(axis=0) * (other**2).sum(axis=0))
+    return is_same | ~(squared < _MIN_SQUARED_CORRELATION)
 
 
 def is_monotone(y: np.ndarray, observed: np.ndarray) -> bool:

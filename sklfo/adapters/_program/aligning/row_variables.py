@@ -8,6 +8,8 @@ import re
 from collections import defaultdict
 from collections.abc import Container
 
+import numpy as np
+
 from sklfo.adapters._program.backend.interface import RowVariable, Shapes
 
 
@@ -38,21 +40,35 @@ def row_variables_by_growth(
     return variables, irregular
 
 
-def row_variables_by_length(shapes: Shapes, lengths: Container[int]) -> list[RowVariable]:
-    """The variables that have one of these lengths, for a model that cannot be built again.
+def row_variables_by_length(
+    shapes: Shapes, lengths: Container[int], y: np.ndarray
+) -> list[RowVariable]:
+    """The variables that have one of these lengths, for a model that cannot be built again."""
+    return [likeliest for likeliest, *_ in readings_by_length(shapes, lengths, y)]
 
-    If several axes of an array fit, the longest is taken for time, and the first among equals.
+
+def readings_by_length(
+    shapes: Shapes, lengths: Container[int], y: np.ndarray
+) -> list[list[RowVariable]]:
+    """For each such variable, one reading for each axis that could be time, the likeliest first.
+
+    An axis with an entry for each column of y comes last, since a panel may have more series than
+    rows. Otherwise one as long as y comes first, and then the longest.
     """
-    variables = []
+
+    def unlikeliness(reading: RowVariable) -> tuple[bool, bool, int]:
+        return reading.length == y[:1].size, reading.length != len(y), -reading.length
+
+    found = []
     for names in _families(shapes).values():
         if len(names) > 1 and len(names) in lengths and len({shapes[n] for n in names}) == 1:
-            variables.append(RowVariable(tuple(names), None, len(names)))
+            found.append([RowVariable(tuple(names), None, len(names))])
             continue
         for name in names:
-            fitting = [(size, -axis) for axis, size in enumerate(shapes[name]) if size in lengths]
-            if fitting:
-                variables.append(RowVariable((name,), -max(fitting)[1], max(fitting)[0]))
-    return variables
+            axes = [RowVariable((name,), axis, size) for axis, size in enumerate(shapes[name])]
+            if fitting := [reading for reading in axes if reading.length in lengths]:
+                found.append(sorted(fitting, key=unlikeliness))
+    return found
 
 
 def _families(shapes: Shapes) -> dict[str, list[str]]:

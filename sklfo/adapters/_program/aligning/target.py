@@ -6,7 +6,7 @@ a later row, hold some of y's columns, or observe a curve of y or a residual.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, product
+from itertools import combinations, compress, islice, product
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from sklfo.adapters._program.aligning.curves import (
     exact_line,
     fitted_curves,
     is_monotone,
+    may_be_lines,
 )
 from sklfo.adapters._program.backend.interface import (
     WEIGHT_SUFFIX,
@@ -122,10 +123,7 @@ def find_match(
     observed, at_second_point = (observed_values(placements[0][0], terms) for terms in at_points)
     if observed is None or at_second_point is None:
         return None
-    width = observed.shape[1]
-    choices = [tuple(range(first, first + width)) for first in range(y[:1].size - width + 1)]
-    candidates = [Match(*placement, columns) for placement, columns in product(placements, choices)]
-    found = next(filter(None, _matches(candidates, observed, y)), None)
+    found = next(filter(None, _matches(placements, observed, y)), None)
     varies = ~np.isclose(observed, at_second_point, 1e-9, 0, equal_nan=True)
     if found is None or not varies.any():
         return found
@@ -141,19 +139,25 @@ def find_match(
 
 
 def _matches(
-    candidates: list[Match], observed: np.ndarray, y: np.ndarray
+    placements: Sequence[tuple[RowVariable, int]], observed: np.ndarray, y: np.ndarray
 ) -> Iterator[Match | None]:
-    """Try the candidates on y itself, then on the usual curves, then on fitted curves.
+    """Try each placement and run of columns on y itself, on the usual curves, and on fitted ones.
 
     A try that fails may yield None.
     """
-    for match in candidates:
-        if all(len(x) and np.allclose(z, x, 1e-6, 0) for x, z in _pairs(match, observed, y)):
-            yield match
-    likely = candidates[:_MAX_CURVED_PLACEMENTS]
+    width, straight = observed.shape[1], list[Match]()
+    choices = [tuple(range(first, first + width)) for first in range(y[:1].size - width + 1)]
+    for placement in placements:
+        own = Match(*placement, tuple(range(len(choices)))).values_of_y(y)
+        for columns in compress(choices, may_be_lines(own, observed[:, :1])):
+            straight.append(match := Match(*placement, columns))
+            if all(len(x) and np.allclose(z, x, 1e-6, 0) for x, z in _pairs(match, observed, y)):
+                yield match
+    first_tries = islice(product(placements, choices), _MAX_CURVED_PLACEMENTS)
+    likely = [Match(*placement, columns) for placement, columns in first_tries]
     for curve in USUAL_CURVES:
         yield from (
-            _on_curve(m, curve, observed, y) for m in (candidates if curve is IDENTITY else likely)
+            _on_curve(m, curve, observed, y) for m in (straight if curve is IDENTITY else likely)
         )
     for match in likely:
         curves = fitted_curves(*_pairs(match, observed, y)[0])
@@ -169,9 +173,11 @@ def _pairs(match: Match, observed: np.ndarray, y: np.ndarray) -> list[tuple[np.n
 
 def _on_curve(match: Match, curve: Curve, observed: np.ndarray, y: np.ndarray) -> Match | None:
     """The match with this curve, and a scale and shift for each column; None if none fit."""
-    lines = [exact_line(curve.forward(x), z) for x, z in _pairs(match, observed, y)]
-    if None in lines:
-        return None
+    lines = []
+    for x, z in _pairs(match, observed, y):
+        if (line := exact_line(curve.forward(x), z)) is None:
+            return None
+        lines.append(line)
     scale, shift = np.array(lines).T
     return replace(match, scale=scale, shift=shift, curve=curve)
 

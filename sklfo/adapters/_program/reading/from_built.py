@@ -22,7 +22,10 @@ from sklfo.adapters._program.aligning.layouts import (
     require_finite,
     side_note,
 )
-from sklfo.adapters._program.aligning.row_variables import row_variables_by_length
+from sklfo.adapters._program.aligning.row_variables import (
+    readings_by_length,
+    row_variables_by_length,
+)
 from sklfo.adapters._program.aligning.target import Match
 from sklfo.adapters._program.backend.interface import Build, Layout, Program, Refusal, RowVariable
 from sklfo.adapters._program.filtering.stepwise import StepwiseModel
@@ -68,7 +71,7 @@ class BuiltModel(EvaluatedModel):
         # may have a few more or fewer, for its initial values.
         slack = 2 + length // 20
         states = row_variables_by_length(
-            self.build.shapes, range(length - slack, length + slack + 1)
+            self.build.shapes, range(length - slack, length + slack + 1), y
         )
         growing = [name for variable in states for name in variable.names]
         n_rows = max(len(y), max(places) + 1) if places else max(s.length for s in variables)
@@ -115,13 +118,15 @@ class BuiltModel(EvaluatedModel):
             for name, term in terms.items()
         }
         # There is no upper bound on the length, since y may be a short run of the model's rows.
-        for variable in row_variables_by_length(shapes, range(max(2, len(y) // 4), 2**62)):
-            placements = list(_placements(variable, view, terms[variable.names[0]].observed))
-            if terms[variable.names[0]].observed is not None:
-                found.append(targets.find_match(placements, self.at_points, y))
-            elif set(variable.names) & set(named):
+        for readings in readings_by_length(shapes, range(max(2, len(y) // 4), 2**62), y):
+            observed = terms[readings[0].names[0]].observed
+            placements = (list(_placements(reading, view, observed)) for reading in readings)
+            if observed is not None:
+                tries = (targets.find_match(one, self.at_points, y) for one in placements)
+                found.append(next(filter(None, tries), None))
+            elif set(readings[0].names) & set(named):
                 # Its values cannot be seen, so it is taken to end with y or else to start with it.
-                potentials.append(targets.potential_match(*placements[0], y))
+                potentials.append(targets.potential_match(*next(placements)[0], y))
         found = [match for match in found if match]
         partial_names = [
             m.name for m in found if m.variable.places and m.variable.length < np.isfinite(y).sum()
@@ -174,7 +179,7 @@ class BuiltModel(EvaluatedModel):
         if first.places and len(rest := rows[~is_missing[rows] & ~np.isin(rows, first.places)]):
             places[len(rest)] = tuple(rest.tolist())
         near = range(first.length - first.length // 4, first.length + first.length // 4 + 1)
-        variables = row_variables_by_length(shapes, {*near, *places})
+        variables = row_variables_by_length(shapes, {*near, *places}, view.rows.y)
         for variable in (one for one in variables if first.places and one.length not in places):
             raise Refusal(
                 f"{variable.names[0]!r} has {variable.length} entries, and there is no telling "

@@ -246,9 +246,8 @@ class _FunctionReader:
     ) -> tuple[list[RowVariable], list[str]]:
         """The arrays that run along the rows, and the names of others whose shapes change."""
         if short is None:  # the function takes one length only
-            return row_variables_by_length(
-                full, range(self.n_rows * 3 // 4 + 1, self.n_rows + 1)
-            ), []
+            lengths = range(self.n_rows * 3 // 4 + 1, self.n_rows + 1)
+            return row_variables_by_length(full, lengths, self.y), []
         return row_variables_by_growth(full, short, self.n_rows - self.n_short)
 
     def _changing_totals(self, variables: Sequence[RowVariable]) -> list[str]:
