@@ -92,6 +92,12 @@ def test_a_fault_that_the_cold_fit_had_too_is_warned_of_and_not_repeated():
     assert len(found.legs) == 1 and not found.is_cold
 
 
+@pytest.mark.parametrize(("stretch", "is_kept"), [(1.0, True), (0.0, False)])
+def test_brief_chains_may_disagree_where_the_cold_ones_did_but_must_move(stretch, is_kept):
+    found = refit({"centre": APART, "stretch": stretch}, brief=True, is_troubled=True)
+    assert (len(found.legs), found.is_cold) == ((1, False) if is_kept else (3, True))
+
+
 @pytest.mark.parametrize("n_rows", [N_ROWS, 20])
 def test_divergences_that_outlast_smaller_steps_are_warned_of_and_bring_no_cold_fit(n_rows):
     with pytest.warns(ConvergenceWarning, match="11 divergences"):

@@ -1,5 +1,6 @@
 """Judging Markov chains from any library."""
 
+import math
 import warnings
 
 import numpy as np
@@ -40,6 +41,11 @@ def warn_of(found: list[str]) -> None:
 def are_lost(chains: Chains) -> bool:
     """Whether the draws do not even outline one posterior: a chain is frozen, or sits apart."""
     return _mixing_fault(chains, _APART_R_HAT) is not None
+
+
+def are_frozen(chains: Chains) -> bool:
+    """Whether a chain never moved in some parameter."""
+    return _mixing_fault(chains, math.inf) is not None
 
 
 def _mixing_fault(chains: Chains, max_r_hat: float) -> str | None:

@@ -17,7 +17,7 @@ from sklfo._numerics.moment_matching import Affine
 from sklfo._runtime.fallbacks import report_fallback, reporting_errors
 from sklfo._runtime.seeds import derive
 from sklfo.adapters._base.chains import MAX_DENSE, Chains, RunChains, Sampling, WarmStart
-from sklfo.adapters._base.convergence import are_lost, faults, warn_of
+from sklfo.adapters._base.convergence import are_frozen, are_lost, faults, warn_of
 
 # The most warm-up steps of a warm chain, which has a metric already and tunes only its step size.
 _WARM_STEPS, _BRIEF_STEPS = 120, 40
@@ -108,7 +108,10 @@ def _warm_chains(
     for n_left in reversed(range(n_legs)):
         leg = sample(run, derive(seed, n_left))
         share = leg.n_divergent / leg.n_draws
-        if share > max_share or are_lost(leg):
+        # Where even the cold fit mixed badly, so short a leg has a high R-hat now and then by
+        # chance. The user has been warned of that fit, and another would do no better.
+        is_slow = start.is_troubled and leg.length <= few < full.length
+        if share > max_share or (are_frozen if is_slow else are_lost)(leg):
             kept = None
         elif share > _EXCUSED_SHARE and not is_lenient:
             # The metric was good enough to outline the posterior, so its shape is the cause. If
