@@ -15,7 +15,9 @@ from sklfo._numerics.moment_matching import Affine
 from sklfo._sweep.evidence.sample import Sample
 from sklfo._sweep.evidence.target import Target
 
-_ROWS_PER_BRIDGE = 8000
+# A fine bridge makes several passes, each of which evaluates y at as many points as the fit has
+# draws. A pass costs about 3% of a fit by NUTS, so a long y gets no more values than this in all.
+_VALUES_PER_BRIDGE = 3000
 _COMPARED_STEPS = 32
 _NO_PRIOR = "log_prior is NaN or +inf, as it is for discrete parameters"
 
@@ -80,9 +82,10 @@ class Density:
 
     def bridged(self, sample: Sample, finely: bool) -> Sample:
         """With its evidence taken by bridge sampling, however it was made."""
-        n_rows = max(int(self.fitted.series.bounds[sample.target.end]), 1)
+        series = self.fitted.series
+        n_values = max(series.values[series.rows(0, sample.target.end)].size, 1)
         wanted = 6 + self.points.shape[1] // 30 if finely else 1
-        n_passes = max(min(wanted, _ROWS_PER_BRIDGE // n_rows), 1)
+        n_passes = max(min(wanted, _VALUES_PER_BRIDGE // n_values), 1)
         at_points = _at_draws_of(sample.posterior, sample.target)
         found = self._evidence(sample, at_points, n_passes)
         if n_passes not in self._own:
