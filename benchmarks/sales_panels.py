@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 EFFECTS = {"level": (3.0, 0.5), "lift": (0.3, 0.15), "slope": (0.1, 0.2)}  # true mean and spread
+# Of the lifts. The first gives a few divergences, and the second a funnel that NUTS cannot explore.
+CENTRED_SPREADS = {"divergent": 0.075, "funnel": 0.05}
 
 
 class Panel(NamedTuple):
@@ -29,7 +31,7 @@ class Panel(NamedTuple):
 
 def sales_panel(case: str = "plain", n_stores: int = 30, n_weeks: int = 156) -> Panel:
     """``"break"`` shifts each store's sales midway through the scored weeks, which the model does
-    not foresee. ``"divergent"`` centres lifts that hardly differ, so that NUTS meets a funnel."""
+    not foresee. ``"divergent"`` and ``"funnel"`` centre lifts that hardly differ."""
     rng = np.random.default_rng(0)
     week, store = np.arange(n_weeks).repeat(n_stores), np.tile(np.arange(n_stores), n_weeks)
     regressors = {
@@ -39,14 +41,14 @@ def sales_panel(case: str = "plain", n_stores: int = 30, n_weeks: int = 156) -> 
     }
     turns = 2 * np.pi * week[:, None] / 52 * np.arange(1, 4)
     seasons = np.c_[np.sin(turns), np.cos(turns)]
-    effects = EFFECTS | ({"lift": (0.3, 0.05)} if case == "divergent" else {})
+    effects = EFFECTS | ({"lift": (0.3, CENTRED_SPREADS[case])} if case in CENTRED_SPREADS else {})
     log_mean = seasons @ rng.normal(0, 0.15, 6)
     for name, (mean, spread) in effects.items():
         log_mean += rng.normal(mean, spread, n_stores)[store] * regressors[name]
     if case == "break":
         log_mean += rng.normal(-0.3, 0.2, n_stores)[store] * (week >= 0.75 * n_weeks)
     sales = rng.negative_binomial(10, 10 / (10 + np.exp(log_mean)))
-    return Panel(week, store, regressors, seasons, sales, ("lift",) * (case == "divergent"))
+    return Panel(week, store, regressors, seasons, sales, ("lift",) * (case in CENTRED_SPREADS))
 
 
 def in_pymc(panel: Panel) -> Any:

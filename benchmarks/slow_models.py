@@ -84,7 +84,9 @@ def contest(library: str, case: str, n_given: int, n_without: int) -> None:
     )
     for seed in range(max(n_given, n_without)):
         fit, own = clocks.measure(partial(own_fit, library, panel, seed), "sampling")
-        print(f"  seed {seed}, own fit: {described(own)}")
+        statistics = fit.sample_stats if library == "pymc" else fit.get_extra_fields()
+        n_divergent = int(statistics["diverging"].sum())
+        print(f"  seed {seed}, own fit: {described(own)}, {n_divergent} divergences")
         for posterior in [fit] * (seed < n_given) + [None] * (seed < n_without):
             result, seconds = clocks.measure(partial(run, posterior=posterior, random_state=seed))
             errors = result.pointwise["elpd"][checked] - scores
@@ -113,7 +115,7 @@ def contest(library: str, case: str, n_given: int, n_without: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--libraries", nargs="+", default=["pymc", "numpyro"])
-    parser.add_argument("--cases", nargs="+", default=["plain", "break", "divergent"])
+    parser.add_argument("--cases", nargs="+", default=["plain", "break", "divergent", "funnel"])
     parser.add_argument("--given", type=int, default=3, help="seeds with the user's fit")
     parser.add_argument("--without", type=int, default=1, help="seeds without it")
     args = parser.parse_args()
