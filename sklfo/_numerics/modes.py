@@ -17,6 +17,7 @@ _BATCH = 256
 # A point is distant beyond this many times the radius of the farthest known one. The margin keeps
 # the sample's own tail from passing for another mode.
 _DISTANT_RADIUS = 1.5
+_FEW_SHARE = 0.01
 _FARTHEST_START = 500
 _N_CLIMBERS, _MAX_CLIMBS = 12, 10
 _STEP_LENGTHS = np.append(0, np.geomspace(0.25, 256, 19))
@@ -141,4 +142,9 @@ def stray_points(points: np.ndarray, weights: np.ndarray, others: np.ndarray) ->
 
 
 def _least_distance(known: np.ndarray, home: Affine) -> float:
-    return _DISTANT_RADIUS * float(np.linalg.norm(home.inverse(known), axis=1).max())
+    """Beyond this a point is distant. A few known points that are distant from all the others do
+    not count, since they are too few to stand for the mode that they are in."""
+    radii = np.sort(np.linalg.norm(home.inverse(known), axis=1))
+    outer = radii[-1 - int(_FEW_SHARE * len(radii)) :]
+    is_before_gap = np.append(outer[1:] > _DISTANT_RADIUS * outer[:-1], True)
+    return _DISTANT_RADIUS * float(outer[is_before_gap.argmax()])

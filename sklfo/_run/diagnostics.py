@@ -86,9 +86,10 @@ def diagnose(found: Sweep, series: TimeSeries, plan: Plan) -> Iterator[Problem]:
             f"mcse says, and exact refits would not help. {remedy}"
         )
     if missed := found.scored.missed_modes:
-        remedy = "Use method='exact', and check that the fits find that mode."
-        if method == "combined":
-            remedy = "The fit there missed it too, so start its chains from more places."
+        remedy = {
+            "combined": "The fit there missed it too, so start its chains from more places.",
+            "exact": "Use method='combined', which also has fits from after a block's start.",
+        }.get(method, "Use method='exact', and check that the fits find that mode.")
         yield Problem(
             f"By origin {min(missed)} the posterior has a second mode that the draws miss, so the "
             f"scores may be far off. {remedy}"

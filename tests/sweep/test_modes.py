@@ -30,6 +30,35 @@ def test_a_distant_mode_brings_the_combined_method_and_the_result_names_it(optio
     assert_allclose(result.pointwise["elpd"], exact, atol=0.15)
 
 
+def blocks_on_shift(series, seed, n_rows, horizon, **options):
+    grid, cv = quadrature(SHIFT, series), LeaveFutureOut(20, horizon=horizon)
+    model, evidences = GridModel(SHIFT, series, random_state=seed), grid.log_evidences[: n_rows + 1]
+    result = cross_validate_lfo(model, None, grid.y[:n_rows], cv=cv, **options)
+    return result, (evidences[horizon:] - evidences[:-horizon])[20:]
+
+
+@pytest.mark.parametrize(
+    ("series", "seed", "n_rows", "horizon"),
+    [
+        pytest.param(3, 6, 150, 1, id="a few draws of one fit reach it"),
+        pytest.param(8, 17, 150, 4, id="it rises in the blocks before a refit"),
+        pytest.param(1, 2, 103, 4, id="it rises in the last blocks"),
+        pytest.param(0, 1, 101, 1, id="it rises in the last step"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*PSIS saves little")  # a last fit with two modes plans many
+def test_a_mode_is_found_wherever_a_score_needs_it(series, seed, n_rows, horizon):
+    result, exact = blocks_on_shift(series, seed, n_rows, horizon)
+    assert result.reliable and result.method == "combined"
+    assert_allclose(result.pointwise["elpd"], exact, atol=0.15 * np.sqrt(horizon))
+
+
+def test_exact_refits_are_flagged_if_a_mode_rises_within_a_block():
+    with pytest.warns(LFOWarning, match="second mode.*Use method='combined'"):
+        result, exact = blocks_on_shift(1, 2, 103, 4, method="exact")
+    assert not result.reliable and result.elpd < exact.sum() - 3
+
+
 def test_the_scorer_finds_a_distant_mode_or_warns_of_it():
     class Keeping(GridModel):
         def fit(self, X, y):

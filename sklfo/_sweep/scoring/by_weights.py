@@ -22,6 +22,7 @@ from sklfo._sweep.weights.ratios import Ratios
 # Draws miss the tail of their ratios, so one fit's scores err to one side, and vary more than the
 # draws show. Both are shares of the apparent error at k = 0.7, from studies/honest_errors.py.
 _BIAS_AND_EXCESS = {"forward": (0.25, 0.0), "backward": (1.1, 0.7)}
+_MIN_NEAR_POINTS = 10  # effective ones
 
 
 def by_weights(
@@ -55,7 +56,7 @@ def weighted_means(
         yield record(batch, scores) + Scored(bias=bias)
     yield error_of_total(influence, worst_k if route.plan.reweights else 0, route, maker)
     if last is not None:
-        yield search_at(last, walking, route, maker)
+        yield search_at(*_farthest_needed(last, walking, route, maker), route, maker)
 
 
 def error_of_total(
@@ -73,8 +74,25 @@ def error_of_total(
     return Scored(mc_variance=variance * (1 + excess) ** 2, bias=bias * variance**0.5)
 
 
+def _farthest_needed(
+    last: int, walking: Sample, route: Route, maker: SampleMaker
+) -> tuple[int, Sample]:
+    """The origin whose posterior the last score needs, and the nearest points to it.
+
+    Going forward, that is the end of its block, within which a mode may rise. An exact fit is taken
+    to cover one further step. If a shock has left no points near that posterior, its only mode
+    would pass for a distant one, so the score's own origin must do.
+    """
+    end = int(route.block(last)[1])
+    if last >= maker.fitted.origin and (route.plan.reweights or end > last + 1):
+        near = maker.look(walking, maker.known_at(end))
+        if near.share * len(near.log_ratios) >= _MIN_NEAR_POINTS:
+            return end, near
+    return last, walking
+
+
 def search_at(origin: int, near: Sample, route: Route, maker: SampleMaker) -> Scored:
-    """Look for a mode far from these points, at the farthest origin that a fit has served."""
+    """Look for a mode far from these points, at the farthest origin that a fit serves."""
     is_last = origin >= route.origins[-1]
     is_missed = misses_mode(
         maker, near, maker.known_at(origin), maker.unmoved.target, is_last=is_last
