@@ -75,6 +75,16 @@ def test_inner_fits_are_brief_and_start_from_a_fit_of_not_many_more_rows():
     assert result.pointwise["pareto_k"].max() <= 0.7
 
 
+def test_many_fits_are_made_in_three_waves_and_each_starts_from_a_later_fit():
+    FITTED.clear()
+    X, y = regression_data(600, 100)
+    options = {"cv": LeaveFutureOut(220), "method": "combined", "random_state": 0}
+    assert cross_validate_lfo(Counted(), X, y, **options).n_fits > 13
+    assert all(start > n_rows for n_rows, _, start in FITTED[1:])
+    earliest_starts = np.minimum.accumulate([start for _, _, start in FITTED[1:]])
+    assert (np.unique(earliest_starts, return_counts=True)[1] > 1).sum() == 3
+
+
 def test_no_inner_fit_is_made_if_refits_are_ruled_out():
     assert run(first=190, k_threshold=np.inf).fit_origins == [190, 200]
 
@@ -123,7 +133,8 @@ def test_a_failed_fit_keeps_its_cause_and_the_scores_so_far(n_jobs):
     partial = caught.value.partial_result
     assert isinstance(caught.value.__cause__, ArithmeticError) and not partial.reliable
     exact = [exact_score(X, Y, slice(origin), [origin]) for origin in partial.pointwise.index]
-    assert partial.pointwise.index[0] == 80
+    first, *_, last, _ = partial.fit_origins  # the fit on all rows has no neighbour yet
+    assert partial.pointwise.index.tolist() == list(range(first, last))
     assert_allclose(partial.pointwise["elpd"], exact, atol=4 * 0.15)
 
 

@@ -1,5 +1,6 @@
 """The steps of the combined method, in order."""
 
+import math
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice, pairwise
 from typing import NamedTuple
@@ -18,7 +19,10 @@ from sklfo._sweep.outcome import Scored
 from sklfo._sweep.plan import Plan
 from sklfo._sweep.route import Route
 
-# A warm fit starts from one that has at most this many times its rows.
+# Warm fits are made in waves, back from the last one, and each wave starts from the fit that
+# follows it. A nearer start can halve a fit's time, but a smaller wave leaves workers idle.
+_N_WAVES, _MIN_WAVE = 3, 6
+# A wave ends early rather than start from a fit with more than this many times its rows.
 _MAX_ROWS_RATIO = 3
 # The user's fit on all rows takes the place of the last one if it is within this D^2 of it.
 _NEAR_ENOUGH = 3
@@ -85,8 +89,9 @@ class _Span(NamedTuple):
         refits.expect(orders)
 
         links, earliest = list[Link](), last
+        wave_size = max(math.ceil(len(orders) / _N_WAVES), _MIN_WAVE)
         while earliest.origin > origins[0]:
-            wave, orders = _next_wave(orders, earliest)
+            wave, orders = _next_wave(orders, earliest, wave_size)
             fits = chain([first] if first and not orders else [], refits.side_by_side(wave))
             following, earliest = earliest, next(fits)
             for link in self._links(pairwise(chain([earliest], fits, [following])), spacing):
@@ -109,7 +114,7 @@ class _Span(NamedTuple):
                 ):
                     yield link
                 else:
-                    gaps.append(((earlier, later), _fillers(earlier, later, origins, spacing)))
+                    gaps.append(((earlier, later), _fillers(later, origins, spacing)))
                     self.refits.expect(gaps[-1][1])
             if not gaps:
                 return
@@ -121,29 +126,25 @@ class _Span(NamedTuple):
             yield from pairwise(chain([earlier], islice(fits, len(orders)), [later]))
 
 
-def _next_wave(orders: list[FitOrder], near: Posterior) -> tuple[list[FitOrder], list[FitOrder]]:
+def _next_wave(
+    orders: list[FitOrder], near: Posterior, size: int
+) -> tuple[list[FitOrder], list[FitOrder]]:
     """The last of the orders, as many as can start from a later fit, and those that must wait."""
     sizes, start = near.series.observed_before, near.capabilities.warm_start_
     n_waiting = 0
     if start is not None:
-        n_waiting = sum(
-            sizes[one.origin] * _MAX_ROWS_RATIO < sizes[near.origin] for one in orders[:-1]
-        )
+        are_far = (sizes[one.origin] * _MAX_ROWS_RATIO < sizes[near.origin] for one in orders[:-1])
+        n_waiting = max(sum(are_far), len(orders) - size)
     return [order._replace(start=start) for order in orders[n_waiting:]], orders[:n_waiting]
 
 
-def _fillers(
-    earlier: Posterior, later: Posterior, origins: np.ndarray, spacing: Spacing
-) -> list[FitOrder]:
-    """The fits that fill a gap, each with a start nearby.
+def _fillers(later: Posterior, origins: np.ndarray, spacing: Spacing) -> list[FitOrder]:
+    """The fits that fill a gap. They start from the later fit, since a metric that is too narrow
+    costs NUTS far less than one that is too wide.
 
     If the later fit sees the need for several, as around a shock, they lie where it says. Else the
     gap is cut in half, since one fit at the limit of the spacing may lie almost at its end.
     """
     if len(orders := inner_fits(later, origins, spacing)) < 2:
         orders = [FitOrder(int(origins[len(origins) // 2]), spacing.brief)]
-    middle = (earlier.origin + later.origin) / 2
-    return [
-        order._replace(start=(earlier if order.origin < middle else later).capabilities.warm_start_)
-        for order in orders
-    ]
+    return [order._replace(start=later.capabilities.warm_start_) for order in orders]
