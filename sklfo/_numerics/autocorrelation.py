@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft
 
 _N_GROUPS = 5  # of chains, which nested R-hat compares
+_BLOCK_LENGTH = 10  # in draws
 
 
 def standard_error_of_sum(values: np.ndarray, overlap: int = 0) -> float:
@@ -76,6 +77,17 @@ def variance_from_influence(influence: np.ndarray, r_eff: float) -> float:
     influences. They may mix worse than the quantities from which ``r_eff`` was measured.
     """
     return float(influence @ influence) * max(1 / r_eff, autocorrelation_time(influence[None]))
+
+
+def variance_from_noisy_influence(influence: np.ndarray, r_eff: float) -> float:
+    """As ``variance_from_influence``, where independent noise may hide a part that mixes slowly.
+
+    Each single lag then has so little correlation that Geyer's rule stops by chance, long before
+    that part has died away. Sums over short blocks of draws show it, so the variance is taken from
+    them too, and the greater one is returned. For independent draws that is about 10% too much.
+    """
+    blocks = np.add.reduceat(influence, range(0, len(influence), _BLOCK_LENGTH))
+    return max(variance_from_influence(influence, r_eff), variance_from_influence(blocks, 1))
 
 
 def slowest_time(chains: np.ndarray) -> float:

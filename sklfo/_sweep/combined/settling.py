@@ -18,7 +18,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sklfo._estimator.posterior import Posterior
-from sklfo._numerics.autocorrelation import variance_from_influence
+from sklfo._numerics.autocorrelation import variance_from_influence, variance_from_noisy_influence
 from sklfo._runtime.fallbacks import report_fallback, reporting_errors
 from sklfo._sweep.combined.links import Link
 from sklfo._sweep.evidence.density import STUCK, Density
@@ -53,7 +53,8 @@ def settled(links: Sequence[Link], first: SampleMaker, last: Posterior, route: R
             report_fallback(f"{UNSETTLED} Two fits were not of the same model.")
         return Scored(mc_variance=_variance(links, 1, 0))
 
-    of_ends = variance_from_influence(ends.influence, first.fitted.r_eff)
+    # A bridge's influences are mostly noise, but also follow the slowest parameter.
+    of_ends = variance_from_noisy_influence(ends.influence, first.fitted.r_eff)
     lacking, of_both = ends.log_evidence - plain_sum, of_ends + _variance(links, 0, 1)
     factors = (1 - of_ends / of_both) * variances / variances.sum()
     share = factors @ route.counts(scores.origin)
