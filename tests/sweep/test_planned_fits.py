@@ -19,6 +19,8 @@ from sklfo._estimator.wrappers import Unwrapped
 from sklfo._input.reading import read_series
 from sklfo._runtime.progress import Progress
 from sklfo._sweep.combined.placing import squared_distances
+from sklfo.datasets import make_series
+from sklfo.models import ConjugateRegression, InverseGamma, Normal
 
 X, Y = regression_data(200, 50)
 FITTED = []
@@ -83,6 +85,25 @@ def test_many_fits_are_made_in_three_waves_and_each_starts_from_a_later_fit():
     assert all(start > n_rows for n_rows, _, start in FITTED[1:])
     earliest_starts = np.minimum.accumulate([start for _, _, start in FITTED[1:]])
     assert (np.unique(earliest_starts, return_counts=True)[1] > 1).sum() == 3
+
+
+def test_the_early_fits_of_a_drifting_series_are_planned_anew_by_a_nearer_fit(monkeypatch):
+    X, noise = make_series(4000, random_state=0)
+    y, cv = noise + 8 * X[:, 0] ** 2, LeaveFutureOut(50)  # a bend, which a line misses ever more
+    model = ConjugateRegression(
+        intercept_prior=Normal(0, 10),
+        coef_prior=Normal(0, 10),
+        variance_prior=InverseGamma(1, 1),
+        n_draws=1000,
+    )
+    options = {"cv": cv, "method": "combined", "random_state": 0}
+    monkeypatch.setattr(sys, "stderr", shown := io.StringIO())
+    result = cross_validate_lfo(model, X, y, progress=True, **options)
+    assert f"fits={result.n_fits}]" in shown.getvalue()  # and none is still awaited
+    exact = model.fit(X[:50], y[:50]).log_predictive_density(X[50:], y[50:]).sum()
+    assert result.reliable and abs(result.elpd - exact) < 4 * result.mcse < 0.1
+    monkeypatch.setattr("sklfo._sweep.combined.method._MAX_ROWS_RATIO", np.inf)
+    assert result.n_fits < 0.7 * cross_validate_lfo(model, X, y, **options).n_fits
 
 
 def test_no_inner_fit_is_made_if_refits_are_ruled_out():

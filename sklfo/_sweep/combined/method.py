@@ -22,7 +22,8 @@ from sklfo._sweep.route import Route
 # Warm fits are made in waves, back from the last one, and each wave starts from the fit that
 # follows it. A nearer start can halve a fit's time, but a smaller wave leaves workers idle.
 _N_WAVES, _MIN_WAVE = 3, 6
-# A wave ends early rather than start from a fit with more than this many times its rows.
+# A fit says little of a posterior with far fewer rows, above all if the series drifts. So a wave
+# ends early at this ratio of rows, and if many fits are still to come, they are planned anew.
 _MAX_ROWS_RATIO = 3
 # The user's fit on all rows takes the place of the last one if it is within this D^2 of it.
 _NEAR_ENOUGH = 3
@@ -84,13 +85,17 @@ class _Span(NamedTuple):
         """Plan the fits, score between them as they come, and settle the total."""
         origins, last, route, refits = self
         spacing = Spacing.after(last, is_settled=can_settle(last, route))
-        orders = [] if first else [FitOrder(int(origins[0]))]
-        orders += inner_fits(last, origins, spacing) if route.plan.may_refit else []
+        opening = [] if first else [FitOrder(int(origins[0]))]
+        orders = opening + (inner_fits(last, origins, spacing) if route.plan.may_refit else [])
         refits.expect(orders)
 
-        links, earliest = list[Link](), last
+        links, scout, earliest = list[Link](), last, last
         wave_size = max(math.ceil(len(orders) / _N_WAVES), _MIN_WAVE)
         while earliest.origin > origins[0]:
+            if len(orders) > _MIN_WAVE and _is_far(orders[-1], scout):
+                scout, planned = earliest, orders
+                orders = opening + inner_fits(scout, origins, spacing)
+                refits.expect(orders, instead_of=planned)
             wave, orders = _next_wave(orders, earliest, wave_size)
             fits = chain([first] if first and not orders else [], refits.side_by_side(wave))
             following, earliest = earliest, next(fits)
@@ -129,13 +134,18 @@ class _Span(NamedTuple):
 def _next_wave(
     orders: list[FitOrder], near: Posterior, size: int
 ) -> tuple[list[FitOrder], list[FitOrder]]:
-    """The last of the orders, as many as can start from a later fit, and those that must wait."""
-    sizes, start = near.series.observed_before, near.capabilities.warm_start_
-    n_waiting = 0
+    """The last of the orders, to be made now, and those that wait for a nearer fit."""
+    start, n_far = near.capabilities.warm_start_, sum(_is_far(one, near) for one in orders[:-1])
     if start is not None:
-        are_far = (sizes[one.origin] * _MAX_ROWS_RATIO < sizes[near.origin] for one in orders[:-1])
-        n_waiting = max(sum(are_far), len(orders) - size)
+        n_waiting = max(n_far, len(orders) - size)
+    else:  # cold fits gain only a better plan by waiting
+        n_waiting = n_far if n_far > _MIN_WAVE else 0
     return [order._replace(start=start) for order in orders[n_waiting:]], orders[:n_waiting]
+
+
+def _is_far(order: FitOrder, later: Posterior) -> bool:
+    sizes = later.series.observed_before
+    return bool(sizes[order.origin] * _MAX_ROWS_RATIO < sizes[later.origin])
 
 
 def _fillers(later: Posterior, origins: np.ndarray, spacing: Spacing) -> list[FitOrder]:

@@ -48,10 +48,13 @@ class Refits:
             self._kept[origin] = posterior
         return posterior
 
-    def expect(self, orders: Sequence[FitOrder]) -> None:
+    def expect(self, orders: Sequence[FitOrder], instead_of: Sequence[FitOrder] = ()) -> None:
         """Tell the progress bar of fits that :meth:`side_by_side` will be asked for."""
-        new = [order for order in orders if self._known(order.origin) is None]
-        self._progress.expect(len(new), sum(map(_cost, new)))
+        new, old = (
+            [_cost(order) for order in some if self._known(order.origin) is None]
+            for some in (orders, instead_of)
+        )
+        self._progress.expect(len(new) - len(old), sum(new) - sum(old))
 
     def side_by_side(self, orders: Sequence[FitOrder]) -> Iterator[Posterior]:
         """These fits in turn. None starts from another of them, so workers can share them out."""
