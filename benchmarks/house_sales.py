@@ -28,10 +28,11 @@ if __name__ == "__main__":
     model, scores = page["models"]["three lags"], []
     fit, own = clocks.measure(partial(pm.sample, model=model, **page["options"]), "sampling")
     print(f"the user's own fit: {described(own)}")
-    options = {"cv": LeaveFutureOut("2011-01-01"), "posterior": fit, "random_state": 0}
+    options = {"cv": LeaveFutureOut("2011-01-01"), "random_state": 0}
     for method in methods:
         run = partial(cross_validate_lfo, PyMCEstimator(model), None, page["y"], **options)
-        result, seconds = clocks.measure(partial(run, method=method))
+        given = None if method == "exact" else fit
+        result, seconds = clocks.measure(partial(run, method=method, posterior=given))
         cost = uncompiled(seconds) / uncompiled(own)
         print(f"{method}: cost {cost:.2f} ({described(seconds)})\n{result}", flush=True)
         scores.append(result.pointwise["elpd"])
