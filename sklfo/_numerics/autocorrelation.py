@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 
 _N_GROUPS = 5  # of chains, which nested R-hat compares
-_BLOCK_LENGTH = 10  # in draws
+_BLOCK_LENGTH = 10  # successive draws whose influences are summed, to show slow mixing
 
 
 def standard_error_of_sum(values: np.ndarray, overlap: int = 0) -> float:

@@ -85,17 +85,18 @@ class _Span(NamedTuple):
         """Plan the fits, score between them as they come, and settle the total."""
         origins, last, route, refits = self
         spacing = Spacing.after(last, is_settled=can_settle(last, route))
-        opening = [] if first else [FitOrder(int(origins[0]))]
-        orders = opening + (inner_fits(last, origins, spacing) if route.plan.may_refit else [])
+        first_order = [] if first else [FitOrder(int(origins[0]))]
+        inner = inner_fits(last, origins, spacing) if route.plan.may_refit else []
+        orders = first_order + inner
         refits.expect(orders)
 
-        links, scout, earliest = list[Link](), last, last
+        links, planned_by, earliest = list[Link](), last, last
         wave_size = max(math.ceil(len(orders) / _N_WAVES), _MIN_WAVE)
         while earliest.origin > origins[0]:
-            if len(orders) > _MIN_WAVE and _is_far(orders[-1], scout):
-                scout, planned = earliest, orders
-                orders = opening + inner_fits(scout, origins, spacing)
-                refits.expect(orders, instead_of=planned)
+            if len(orders) > _MIN_WAVE and _has_far_fewer_rows(orders[-1], planned_by):
+                planned_by, outdated = earliest, orders
+                orders = first_order + inner_fits(planned_by, origins, spacing)
+                refits.expect(orders, instead_of=outdated)
             wave, orders = _next_wave(orders, earliest, wave_size)
             fits = chain([first] if first and not orders else [], refits.side_by_side(wave))
             following, earliest = earliest, next(fits)
@@ -135,15 +136,17 @@ def _next_wave(
     orders: list[FitOrder], near: Posterior, size: int
 ) -> tuple[list[FitOrder], list[FitOrder]]:
     """The last of the orders, to be made now, and those that wait for a nearer fit."""
-    start, n_far = near.capabilities.warm_start_, sum(_is_far(one, near) for one in orders[:-1])
+    start = near.capabilities.warm_start_
+    n_far = sum(_has_far_fewer_rows(one, near) for one in orders[:-1])
     if start is not None:
         n_waiting = max(n_far, len(orders) - size)
-    else:  # cold fits gain only a better plan by waiting
+    else:
+        # Cold fits need no start. They wait only if they are so many that a new plan may save some.
         n_waiting = n_far if n_far > _MIN_WAVE else 0
     return [order._replace(start=start) for order in orders[n_waiting:]], orders[:n_waiting]
 
 
-def _is_far(order: FitOrder, later: Posterior) -> bool:
+def _has_far_fewer_rows(order: FitOrder, later: Posterior) -> bool:
     sizes = later.series.observed_before
     return bool(sizes[order.origin] * _MAX_ROWS_RATIO < sizes[later.origin])
 

@@ -53,7 +53,8 @@ def settled(links: Sequence[Link], first: SampleMaker, last: Posterior, route: R
             report_fallback(f"{UNSETTLED} Two fits were not of the same model.")
         return Scored(mc_variance=_variance(links, 1, 0))
 
-    # A bridge's influences are mostly noise, but also follow the slowest parameter.
+    # The ends' evidences come from bridge sampling. Each draw's share of that error is mostly
+    # independent noise, but part of it follows the parameter that mixes most slowly.
     of_ends = variance_from_noisy_influence(ends.influence, first.fitted.r_eff)
     lacking, of_both = ends.log_evidence - plain_sum, of_ends + _variance(links, 0, 1)
     factors = (1 - of_ends / of_both) * variances / variances.sum()

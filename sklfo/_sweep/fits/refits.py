@@ -49,7 +49,10 @@ class Refits:
         return posterior
 
     def expect(self, orders: Sequence[FitOrder], instead_of: Sequence[FitOrder] = ()) -> None:
-        """Tell the progress bar of fits that :meth:`side_by_side` will be asked for."""
+        """Tell the progress bar of fits that :meth:`side_by_side` will be asked for.
+
+        ``instead_of`` are orders that it was told of before, and that will not be made after all.
+        """
         new, old = (
             [_cost(order) for order in some if self._known(order.origin) is None]
             for some in (orders, instead_of)
