@@ -6,8 +6,11 @@ from sklfo._moved import forward_moved_modules
 from sklfo._numerics.particles import ParticleFilter
 from sklfo._numerics.psis import PSISResult, psis
 from sklfo._results.compare import compare
+from sklfo._results.given.scoring import score_forecasts
 from sklfo._results.result import LFOResult
+from sklfo._results.stacking import stack
 from sklfo._selection.driver import cross_validate_lfo
+from sklfo._selection.forecasting import forecast
 from sklfo._selection.loo import cross_validate_loo
 from sklfo._selection.scorer import PSISLFOScorer
 from sklfo._selection.search import LFOSearchCV
@@ -28,7 +31,10 @@ __all__ = [
     "compare",
     "cross_validate_lfo",
     "cross_validate_loo",
+    "forecast",
     "psis",
+    "score_forecasts",
+    "stack",
 ]
 
 forward_moved_modules()

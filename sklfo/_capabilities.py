@@ -28,7 +28,7 @@ _OWNERS = {
 
 class Estimator(
     protocol.SupportsDrawConversion[Any],
-    protocol.SupportsNamedParameters[Any],
+    protocol.SupportsParameterLabels[Any],
     protocol.SupportsPredictiveDraws[Any],
     protocol.SupportsPriorDrift[Any],
     protocol.SupportsWholeSeries[Any],

@@ -26,5 +26,9 @@ class LikelihoodError(ValueError):
     """The estimator returned a log likelihood of NaN or +inf."""
 
 
+class NeedsLaterRows(ValueError):
+    """A fit cannot go on to other rows, because its model had to be shown them beforehand."""
+
+
 class MissingValuesRefused(ValueError):
     """Having seen the series, an adapter wants it without the rows whose y is missing."""

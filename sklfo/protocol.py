@@ -34,9 +34,11 @@ __all__ = [
     "SupportsMoves",
     "SupportsNamedParameters",
     "SupportsPanels",
+    "SupportsParameterLabels",
     "SupportsPredictiveDraws",
     "SupportsPriorDrift",
     "SupportsRewind",
+    "SupportsRowLabels",
     "SupportsSampledStates",
     "SupportsSimulatedLags",
     "SupportsTrainingLikelihood",
@@ -147,6 +149,14 @@ class Declarations:
 
     # Few estimators need the rest, which serve the adapters and the built-in models.
 
+    #: Whether X may hold only numbers and times. Text that names the series of a pooled panel is
+    #: then taken out of it.
+    takes_only_numbers: bool = False
+    #: Whether it reads no regressors from X, so that a forecast needs none for its future rows.
+    ignores_regressors: bool = False
+    #: Whether it holds a copy of y for all its rows. The rows of a forecast are then shown to it as
+    #: missing, whereas other estimators are shown stand-ins, on which no forecast depends.
+    holds_own_y: bool = False
     #: Whether rows of a gap can be hidden from it by NaN in y, even if it takes no missing values.
     hides_rows: bool = False
     #: Why PSIS cannot be right for it. The text is raised as an error.
@@ -314,6 +324,26 @@ class SupportsPanels(Protocol):
         ``order`` is each row's position in the table as the user gave it. If the method also has
         the keyword ``row_shape``, it is told the shape of one row of a y that was flattened.
         """
+
+
+@runtime_checkable
+class SupportsRowLabels(BayesianEstimator[Draws], Protocol[Draws]):
+    """For an estimator that must know each row's time and series, even if X holds neither."""
+
+    def __sklfo_with_row_labels__(self, time: str, series: str, /) -> Self:
+        """A copy that will be given X as a data frame whose index has levels of these names.
+
+        The times are dates, durations or numbers. The level of series is there only in a pooled
+        panel, and neither is there if the rows have no labels at all.
+        """
+
+
+@runtime_checkable
+class SupportsParameterLabels(SupportsNamedParameters[Draws], Protocol[Draws]):
+    """Names tracked parameters as ``mu[east]``, in place of ``mu[0]``."""
+
+    def __sklfo_parameter_labels__(self) -> Mapping[str, Sequence[Sequence[Any] | None]]:
+        """For a parameter's name, the labels along each of its axes; None where it has none."""
 
 
 @runtime_checkable

@@ -25,6 +25,7 @@ PREPARED = {
     for path in sorted(DATA.glob("*_prepared.pickle"))
     for name, entry in pickle.loads(path.read_bytes()).items()
 }
+LATEST = {"SeasonalNaive"}  # the public classes that only the latest files hold
 needs_numpy_2 = pytest.mark.skipif(np.__version__ < "2", reason="they hold arrays of NumPy 2")
 
 
@@ -76,11 +77,11 @@ def test_stored_objects_go_on_working():
     [
         (
             "format_1",
-            {"ParticleFilter", "PrefixEstimator", "StanEstimator", "StatsmodelsEstimator"},
+            {"ParticleFilter", "PrefixEstimator", "StanEstimator", "StatsmodelsEstimator"} | LATEST,
         ),
-        ("format_2", {"StanEstimator", "StatsmodelsEstimator"}),
-        ("format_3", set()),
-        ("format_3b", set()),
+        ("format_2", {"StanEstimator", "StatsmodelsEstimator"} | LATEST),
+        ("format_3", LATEST),
+        ("format_3b", LATEST),
     ],
 )
 def test_every_public_class_is_stored(folder, added_since):

@@ -1,8 +1,11 @@
 """Checking what an estimator's methods return, so that an error can name the method at fault."""
 
+from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sklfo._checks import MAX_MATRIX_SIZE
 from sklfo._exceptions import LikelihoodError
@@ -82,10 +85,13 @@ def one_per_point(log_prior: Any, n_points: int) -> np.ndarray:
     return values
 
 
-def scalar_parameters(output: Any, n_draws: int) -> dict[str, np.ndarray]:
+def scalar_parameters(
+    output: Any, n_draws: int, labels: Mapping[str, Sequence[Sequence[Any] | None]]
+) -> dict[str, np.ndarray]:
     """The output of ``named_parameters``, checked and split into the draws of single numbers.
 
-    An array's entries are named ``name[0]``, ``name[0, 1]`` and so on.
+    An array's entries are named ``name[0]``, ``name[0, 1]`` and so on, or by the ``labels`` along
+    its axes where it has any.
     """
     if not callable(getattr(output, "items", None)):
         raise TypeError(
@@ -100,9 +106,19 @@ def scalar_parameters(output: Any, n_draws: int) -> dict[str, np.ndarray]:
                 f"named_parameters gave {name!r} the shape {values.shape}; its first axis must "
                 f"hold the {n_draws} draws."
             )
-        for at in np.ndindex(values.shape[1:]):
-            scalars[f"{name}{list(at) if at else ''}"] = values[:, *at]
+        shape, axes = values.shape[1:], labels.get(name, ())
+        axes = axes if len(axes) == len(shape) else [None] * len(shape)
+        entries = product(*map(_axis_labels, axes, shape))
+        for at, entry in zip(np.ndindex(shape), entries, strict=True):
+            scalars[f"{name}[{', '.join(entry)}]" if at else f"{name}"] = values[:, *at]
     return scalars
+
+
+def _axis_labels(labels: Sequence[Any] | None, length: int) -> list[str]:
+    """The labels as text, or else positions, unless there is a distinct label for each entry."""
+    given = pd.Index([] if labels is None else list(labels), tupleize_cols=False)
+    texts = list(map(str, given.astype(str) if given.dtype.kind == "M" else given))
+    return texts if len(set(texts)) == len(texts) == length else list(map(str, range(length)))
 
 
 def require_room(n_draws: int, n_rows: int, method: str, keywords: str) -> None:

@@ -132,7 +132,10 @@ class Posterior:
 
     def parameters(self) -> dict[str, np.ndarray]:
         """The draws of each scalar parameter, by name."""
-        return scalar_parameters(self.estimator.named_parameters(self.draws), self.count_draws())
+        has_labels = self.capabilities.has("__sklfo_parameter_labels__")
+        labels = self.estimator.__sklfo_parameter_labels__() if has_labels else {}
+        named = self.estimator.named_parameters(self.draws)
+        return scalar_parameters(named, self.count_draws(), labels)
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
         """The log density of unconstrained points before any row of the series, up to a constant.

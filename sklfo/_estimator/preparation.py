@@ -15,6 +15,7 @@ import pandas as pd
 
 from sklfo._capabilities import Capabilities
 from sklfo._estimator.feature_checks import checked_series, doubts_about_block, features_shown
+from sklfo._estimator.row_labels import with_labels_arranged
 from sklfo._estimator.stability import fit_transforms
 from sklfo._estimator.wrappers import (
     Unwrapped,
@@ -54,6 +55,7 @@ def prepare_for_series(
         return with_series_in_view(estimator, series, series.rows(first, origin)), series
 
     _require_usable_shape(estimator, series)
+    estimator, series = with_labels_arranged(estimator, series)
     series = usable_rows(estimator, _with_wanted_clock(estimator, series))
     # Whether a Stan program can take missing values shows only once it has seen them.
     with suppress(MissingValuesRefused):
@@ -106,8 +108,7 @@ def with_series_in_view(estimator: Any, series: TimeSeries, training: slice) -> 
         return estimator
     final, keywords = final_estimator(estimator), dict[str, Any]()
     if (series.most_rows_per_step > 1 or series.order is not None) and able.takes_panels:
-        steps = np.arange(series.n_steps).repeat(np.diff(series.bounds))
-        keywords = {"steps": steps, "order": series.order}
+        keywords = {"steps": series.step_of_row, "order": series.order}
     if series.row_shape and _takes_row_shape(estimator):
         keywords["row_shape"] = series.row_shape
     X, y = series.X, series.y

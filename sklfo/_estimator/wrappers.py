@@ -83,6 +83,11 @@ def transformers_of(pipeline: Pipeline) -> list[tuple[str, Any]]:
     return [(name, step) for name, step in pipeline.steps[:-1] if step not in (None, "passthrough")]
 
 
+def transforms_features(estimator: Any) -> bool:
+    """Whether X passes through any pipeline step on its way to the Bayesian estimator."""
+    return any(isinstance(one, Pipeline) and transformers_of(one) for one in layers(estimator))
+
+
 def accepts_missing(estimator: Any) -> bool:
     """Whether NaN in y can reach an estimator that integrates it out."""
     *wrappers, final = layers(estimator)

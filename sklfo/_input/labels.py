@@ -30,6 +30,7 @@ from sklfo._input.tables import (
     is_pandas,
     is_polars,
     to_pandas,
+    with_column,
 )
 
 _NUMBER = re.compile(r"[+-]?[\d.,]+")
@@ -115,16 +116,8 @@ def with_dates_settled(X: Any, day_first: bool | None) -> Any:
     settled = X
     for position, (label, column) in enumerate(() if day_first is None else _columns(X)):
         dates = _with_day_order(column, f"Column {label!r} of X", day_first)
-        if dates is column:
-            continue
-        if is_polars(X):
-            settled = settled.with_columns(type(X[label])(label, dates.as_unit("us").to_numpy()))
-        elif is_pandas(X):
-            settled = settled.copy()
-            settled.isetitem(position, dates)
-        else:
-            settled = settled.astype(object)
-            settled[:, position] = dates.astype(object)
+        if dates is not column:
+            settled = with_column(settled, position, dates)
     return settled
 
 

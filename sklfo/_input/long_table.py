@@ -54,6 +54,12 @@ def rows_by_series(series: Any, n_rows: int) -> dict[Hashable, np.ndarray]:
     return dict(zip(plain, rows, strict=True))
 
 
+def names_by_row(parts: dict[Hashable, np.ndarray]) -> pd.Index:
+    """The name of each row's series, from the result of ``rows_by_series``."""
+    names = pd.Index(list(parts), tupleize_cols=False).repeat([len(r) for r in parts.values()])
+    return names[np.concatenate(list(parts.values())).argsort()]
+
+
 def _length(table: Any) -> int | None:
     """The number of rows; None for what is no table, such as None or the name of a column."""
     is_table = isinstance(table, list | tuple) or len(getattr(table, "shape", ())) in (1, 2)

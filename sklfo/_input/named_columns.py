@@ -44,12 +44,16 @@ def without_named(X: Any, labels: Any) -> Any:
 
     If none is left, a pandas frame keeps its index, but a polars frame has no rows and gives None.
     """
-    names = [name for name in _names(labels, X) if name in getattr(X, "columns", ())]
-    if not names:
+    if not (names := named_columns(labels, X)):
         return X
     if is_polars(X):
         return X.drop(names) if len(names) < X.shape[1] else None
     return X.drop(columns=names)
+
+
+def named_columns(labels: Any, X: Any) -> list[str]:
+    """The columns of X that ``labels`` names. It may also name index levels, or nothing."""
+    return [name for name in _names(labels, X) if name in getattr(X, "columns", ())]
 
 
 def is_naming(labels: Any, X: Any) -> bool:

@@ -1,27 +1,30 @@
 """Reading the user's X, y, ``groups`` and ``series`` as validated time series.
 
 ``groups`` gives each row's time, and ``series`` the series that it belongs to. Values and dates are
-parsed once for the whole table, which is then split by series, and each series into steps.
+parsed once for the whole table, which is then split by series, and each series into steps. A pooled
+panel is not split by series: its rows only carry their names.
 """
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sklfo._checks import counted
+from sklfo._checks import check_choice, counted
 from sklfo._input.calendar.notes import outlying_end_date
 from sklfo._input.labels import (
     day_order,
+    time_column,
     time_index,
     time_labels,
     time_order,
     time_steps,
     with_index_settled,
 )
-from sklfo._input.long_table import rows_by_series, without_empty_end
-from sklfo._input.named_columns import named_labels, with_named_target, without_named
+from sklfo._input.long_table import names_by_row, rows_by_series, without_empty_end
+from sklfo._input.named_columns import named_columns, named_labels, with_named_target, without_named
 from sklfo._input.row_index import labels_from_index, misalignment, time_like_levels
 from sklfo._input.series import TimeSeries, as_target, read_only
 from sklfo._input.tables import (
@@ -39,20 +42,27 @@ from sklfo._input.tables import (
 
 
 class Data(dict[Any, TimeSeries]):
-    """The series of a table, by name. Without ``series``, the only one has the key None."""
+    """The series of a table, by name. If one model fits all rows, the only key is None."""
 
     skipped: dict[Any, str]  # for each series that was left out, the reason
 
 
 def read_series(
-    X: Any, y: Any, groups: Any = None, series: Any = None, *, skip: bool = False
+    X: Any,
+    y: Any,
+    groups: Any = None,
+    series: Any = None,
+    *,
+    skip: bool = False,
+    pooled: bool = False,
 ) -> Data:
     """Validate the data, and split it into one ``TimeSeries`` for each label in ``series``.
 
     ``y``, ``groups`` and ``series`` may each name columns of X, and X may be None. With ``skip``, a
     faulty series is entered in the result's ``skipped`` instead of raising an error, so long as one
-    series is left.
+    series is left. If ``pooled``, all rows make one ``TimeSeries``, and X keeps its columns.
     """
+    check_choice(pooled, "pooled", (True, False))
     X, y = with_named_target(X, y)
     if y is None or not np.ndim(y):
         raise ValueError(
@@ -71,7 +81,9 @@ def read_series(
     empty = f"The table ends with {counted(n_rows - len(y), 'empty row')}, which the run ignored."
     notes = (empty,) if n_rows > len(y) else ()
     groups, names = (named_labels(*pair, X, y) for pair in [(groups, "groups"), (series, "series")])
-    X, day_first = without_named(X, series), day_order(X, y)
+    X, day_first = X if pooled else without_named(X, series), day_order(X, y)
+    if pooled and names is not None and groups is None:
+        groups = _times_of_panel(X, y, day_first)
     raw = _RawTable(
         X,
         y,
@@ -81,7 +93,7 @@ def read_series(
         doubts=doubts,
         notes=notes,
         n_rows=n_rows,
-        lost_columns=names is not series,
+        lost_columns=names is not series and not pooled,
         row_shape=row_shape,
     )
     if names is None:
@@ -89,6 +101,15 @@ def read_series(
         return data
 
     parts = rows_by_series(names, len(y))
+    if pooled:
+        panel = _ParsedTable(raw).series(slice(None))
+        data[None] = replace(
+            panel,
+            member_names=names_by_row(parts)[panel.positions],
+            naming_columns=tuple(named_columns(series, X)),
+        )
+        return data
+
     try:
         table = _ParsedTable(raw)
     except ValueError:
@@ -138,6 +159,19 @@ def require_any(left: Collection[Any], skipped: dict[Any, str]) -> None:
     if not left:
         name, reason = next(iter(skipped.items()))
         raise ValueError(f"All {len(skipped)} series were skipped. In series {name!r}: {reason}")
+
+
+def _times_of_panel(X: Any, y: Any, day_first: bool | None) -> pd.Index:
+    """Each row's time in a pooled panel without ``groups``: from an index, or a column of dates."""
+    for name, table in [("X", X), ("y", y)]:
+        if (times := time_index(with_index_settled(table, day_first), name)) is not None:
+            return times
+    if (column := time_column(X, day_first=day_first)) is None:
+        raise ValueError(
+            "pooled=True needs each row's time, to know which rows of the series go together. Pass "
+            "the times, or the name of their column, as groups=."
+        )
+    return column[2]
 
 
 class _RawTable(NamedTuple):

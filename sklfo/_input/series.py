@@ -13,6 +13,7 @@ from sklfo._input.calendar.clock import has_unit
 from sklfo._input.calendar.seasonal_pairs import SeasonalPairs, places_by_column, places_by_times
 from sklfo._input.calendar.steps import most_strays
 from sklfo._input.dates.coded import misleading_coding
+from sklfo._input.long_table import rows_by_series
 from sklfo._input.tables import first_column, is_pandas, take_rows
 
 
@@ -21,7 +22,11 @@ class TimeSeries:
     """The rows of one series, oldest first, and their division into time steps.
 
     A *step* is all the rows that share a time label, as the units of a panel do. Splits and scores
-    go by steps, while estimators see rows. A step is empty only after ``without_missing``.
+    go by steps, while estimators see rows. A step is empty only after ``without_missing``, or in
+    one of the ``members``.
+
+    A *pooled* panel is one ``TimeSeries``, since one model fits it all. The series that its rows
+    belong to are its *members*.
     """
 
     X: Any
@@ -40,6 +45,8 @@ class TimeSeries:
     n_table_rows: int | None = None  # the length of the user's table, which may hold other series
     # The shape of one row of y as the user gave it, if ``y`` has another: (1,), or several axes.
     row_shape: tuple[int, ...] | None = None
+    member_names: pd.Index | None = None  # the member that each row belongs to, if they are named
+    naming_columns: tuple[Any, ...] = ()  # the columns of X that hold those names
 
     @property
     def order(self) -> np.ndarray | None:
@@ -90,6 +97,25 @@ class TimeSeries:
     def _one_row_per_step(self) -> bool:
         return bool(np.all(np.diff(self.bounds) == 1))
 
+    @cached_property
+    def step_of_row(self) -> np.ndarray:
+        return np.arange(self.n_steps).repeat(np.diff(self.bounds))
+
+    @cached_property
+    def member_of_row(self) -> np.ndarray:
+        """Each row's position in ``members``."""
+        if self.member_names is None:
+            return np.zeros(len(self.values), dtype=np.intp)
+        return pd.factorize(self.member_names)[0]
+
+    @cached_property
+    def members(self) -> dict[Any, "TimeSeries"]:
+        """Each member's rows by name, on the panel's steps. Without names, all rows under None."""
+        if self.member_names is None:
+            return {None: self}
+        parts = rows_by_series(self.member_names, len(self.values)).items()
+        return {name: replace(self._with_rows(rows), member_names=None) for name, rows in parts}
+
     def rows(self, first: int, stop: int) -> slice:
         """The rows of the steps ``first:stop``."""
         return slice(int(self.bounds[first]), int(self.bounds[stop]))
@@ -125,7 +151,11 @@ class TimeSeries:
     @property
     def repeated_steps(self) -> np.ndarray:
         """The steps with several rows, if so few that they look like mistakes and not a panel."""
-        several = np.flatnonzero(np.diff(self.bounds) > 1)
+        sizes = np.diff(self.bounds)
+        if self.member_names is not None:  # count only the rows that repeat a member
+            rows = pd.MultiIndex.from_arrays([self.step_of_row, self.member_of_row])
+            sizes = 1 + np.bincount(self.step_of_row[rows.duplicated()], minlength=self.n_steps)
+        several = np.flatnonzero(sizes > 1)
         return several if len(several) <= most_strays(self.n_steps) else several[:0]
 
     def describe_row(self, row: int) -> str:
@@ -147,13 +177,21 @@ class TimeSeries:
                 f"{self.describe_row(kept[partial][0])}. Use an estimator that sets "
                 "accepts_missing = True, or give one row per target with the time as groups."
             )
-        X, y = take_rows(self.X, kept), take_rows(self.y, kept)
-        years = None if self.years is None else self.years[kept]
-        positions = None if self.positions is None else self.positions[kept]
-        values, bounds = self.values[kept], self.observed_before
-        return replace(
-            self, X=X, y=y, values=values, bounds=bounds, years=years, positions=positions
-        )
+        return self._with_rows(kept)
+
+    def first_steps(self, n_steps: int) -> "TimeSeries":
+        """The series without any step after its first ``n_steps``."""
+        if n_steps >= self.n_steps:
+            return self
+        cut = self._with_rows(np.arange(self.bounds[n_steps]))
+        return replace(cut, bounds=self.bounds[: n_steps + 1], labels=self.labels[:n_steps])
+
+    def _with_rows(self, kept: np.ndarray) -> "TimeSeries":
+        """The series with only these ascending rows, on the same steps."""
+        by_row = ("X", "y", "values", "years", "positions", "member_names")
+        tables = {name: getattr(self, name) for name in by_row}
+        taken = {name: take_rows(one, kept) for name, one in tables.items() if one is not None}
+        return replace(self, bounds=kept.searchsorted(self.bounds), **taken)
 
     def digest(self) -> str:
         """A hash of the observed values and their steps, to tell if results share their data."""

@@ -52,6 +52,30 @@ def copy_table(table: Any) -> Any:
     return table.clone() if is_polars(table) else table.copy()
 
 
+def with_column(table: Any, position: int, values: pd.Index) -> Any:
+    """A copy of the table with other numbers or times in the column at this position."""
+    is_numeric = values.dtype.kind in "iuf"
+    if is_polars(table):
+        column = table[:, position]
+        zone = getattr(values, "tz", None)
+        plain = (
+            values if is_numeric else (values.tz_convert(None) if zone else values).as_unit("us")
+        )
+        new = type(column)(column.name, plain.to_numpy())
+        if zone:
+            new = new.dt.replace_time_zone("UTC").dt.convert_time_zone(str(zone))
+        return table.with_columns(new.cast(column.dtype) if column.dtype.is_temporal() else new)
+    if is_pandas(table):
+        table = table.copy()
+        table.isetitem(position, values)
+        return table
+    if sparse.issparse(table):
+        return sparse.csr_matrix(with_column(table.toarray(), position, values))
+    table = table.copy() if is_numeric or table.dtype.kind in "mM" else table.astype(object)
+    table[:, position] = values.astype(object) if table.dtype.kind == "O" else values
+    return table
+
+
 def stack_rows(first: Any, second: Any) -> Any:
     """The training rows ``first``, followed by the test rows ``second``, with the same columns."""
     _require_same_names(first, second)

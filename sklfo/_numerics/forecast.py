@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from sklfo._numerics.population import resampled
+from sklfo._numerics.sketch import SKETCH_LEVELS, make_sketches
 
 # The cost of all pairs grows with the square of the draws. With more draws than this, the energy
 # score pairs each with only _PARTNERS others.
@@ -60,7 +61,7 @@ class WeightedForecast:
     def mean(self) -> np.ndarray:
         return self.observed + self._errors @ self.weights
 
-    def quantiles(self, levels: Sequence[float]) -> np.ndarray:
+    def quantiles(self, levels: Sequence[float] | np.ndarray) -> np.ndarray:
         """For each level, the smallest draw at which the cumulative weight reaches that level.
 
         The shape is ``(n_levels, n_values)``. Nothing is interpolated, so the quantiles of counts
@@ -75,6 +76,11 @@ class WeightedForecast:
 
     def median(self) -> np.ndarray:
         return self.quantiles([0.5])[0]
+
+    def sketches(self) -> np.ndarray:
+        """For each value, the summary of its distribution from which mixtures are scored."""
+        below, tied = (self._errors < 0) @ self.weights, (self._errors == 0) @ self.weights
+        return make_sketches(self.quantiles(SKETCH_LEVELS).T, below, tied)
 
     def without_extremes(self) -> "WeightedForecast":
         """The forecast winsorised: each value's few highest and lowest draws are set to the next.
@@ -119,14 +125,7 @@ class WeightedForecast:
         return (weights * np.abs(errors) * farther_out).sum(axis=1) / pair_weight
 
     def wis(self, levels: Sequence[float]) -> np.ndarray:
-        """Twice the mean pinball loss: 2 * mean(([y < q] - level) * (q - y)) over the quantiles q.
-
-        If the levels are the median and the ends of central intervals, this is the weighted
-        interval score of Bracher, Ray, Gneiting and Reich (2021), "Evaluating epidemic forecasts in
-        an interval format".
-        """
-        excess = self.quantiles(levels) - self.observed
-        return 2 * (excess * ((excess > 0) - np.array(levels)[:, None])).mean(axis=0)
+        return weighted_interval_score(self.quantiles(levels), levels, self.observed)
 
     def energy(self) -> np.ndarray:
         """The energy score, which is one number for all the values together.
@@ -174,6 +173,19 @@ class WeightedForecast:
         """
         tied = (self._errors == 0) @ self.weights
         return (self._errors < 0) @ self.weights + tied * self._rng.random(len(tied))
+
+
+def weighted_interval_score(
+    quantiles: np.ndarray, levels: Sequence[float], observed: np.ndarray
+) -> np.ndarray:
+    """Twice the mean pinball loss: 2 * mean(([y < q] - level) * (q - y)) over the quantiles q.
+
+    ``quantiles`` has shape ``(n_levels, n_values)``. If the levels are the median and the ends of
+    central intervals, this is the weighted interval score of Bracher, Ray, Gneiting and Reich
+    (2021), "Evaluating epidemic forecasts in an interval format".
+    """
+    excess = quantiles - observed
+    return 2 * (excess * ((excess > 0) - np.array(levels)[:, None])).mean(axis=0)
 
 
 def _sums_before(weights: np.ndarray) -> np.ndarray:

@@ -41,3 +41,8 @@ class Predicted(NamedTuple):
         # Each step is counted once, in the last block that holds it.
         n_distinct = np.minimum(lengths, np.diff(self.firsts)).sum()
         return float(lengths.sum() / n_distinct) if n_distinct else 1.0
+
+
+def blocks_by_series(result: Any) -> dict[Any, Predicted]:
+    """The blocks of each series of a result; under None if one model scored all rows."""
+    return {name: Predicted.of(part.pointwise, part) for name, part in result._parts.items()}

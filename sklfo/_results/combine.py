@@ -39,7 +39,10 @@ def combine(parts: dict[Any, LFOResult]) -> LFOResult:
 
     forecasts = stacked("forecasts")
     if forecasts is not None:
+        # A part calls the columns of its y series too. They keep their names in the column target.
+        forecasts = forecasts.drop(columns="series", errors="ignore")
         forecasts = forecasts.reset_index("series").reset_index(drop=True)
+    metrics = [name for name in results[0].totals if all(name in part.totals for part in results)]
     digests = sorted(f"{name}:{part._data_digest}" for name, part in parts.items())
     return replace(
         results[0],
@@ -47,7 +50,7 @@ def combine(parts: dict[Any, LFOResult]) -> LFOResult:
         se=math.hypot(*(part.se for part in results)),
         mcse=math.hypot(*(part.mcse for part in results)),
         pointwise=stacked("pointwise"),
-        totals={name: sum(part.totals[name] for part in results) for name in results[0].totals},
+        totals={name: sum(part.totals[name] for part in results) for name in metrics},
         fit_origins=[(name, origin) for name, part in parts.items() for origin in part.fit_origins],
         fit_warnings={
             (name, origin): messages
@@ -64,11 +67,16 @@ def combine(parts: dict[Any, LFOResult]) -> LFOResult:
         forecasts=forecasts,
         audit=stacked("audit"),
         parameters=stacked("parameters"),
+        weights=stacked("weights"),
         by_series=parts,
         n_draws=min(part.n_draws for part in results),
         _rests_on_few_draws=any(part._rests_on_few_draws for part in results),
         _data_digest=hashlib.sha256("".join(digests).encode()).hexdigest(),
         _spoiled=not all(part.reliable for part in results),
+        _steps=None,
+        _observed=None,
+        _per_value={},
+        _next_weights=None,
     )
 
 

@@ -18,17 +18,19 @@ from sklfo._checks import check_choice, listed
 from sklfo._exceptions import LFOWarning
 from sklfo._numerics.autocorrelation import correlated_lags, standard_error_of_sum
 from sklfo._numerics.model_weights import pseudo_bma_plus_weights, stacking_weights
-from sklfo._results.blocks import Predicted
+from sklfo._results.blocks import blocks_by_series
+from sklfo._results.cautions import is_too_short, luck_note
 from sklfo._results.combine import combine
+from sklfo._results.layouts import of_series, on_one_layout, split_by_series
 from sklfo._results.merits import merits_of
+from sklfo._results.pairing import require_comparable, require_results
 from sklfo._results.result import LFOResult
 from sklfo._results.summary import metric_mean
 
-# Below this difference in ELPD, or this many origins that do not overlap, the normal approximation
-# behind se_diff is poor: Sivula, Magnusson, Matamoros and Vehtari (2020), "Uncertainty in Bayesian
-# leave-one-out cross-validation based model comparison".
+# Below this difference in ELPD, the normal approximation behind se_diff is poor: Sivula, Magnusson,
+# Matamoros and Vehtari (2020), "Uncertainty in Bayesian leave-one-out cross-validation based model
+# comparison".
 _SMALL_DIFFERENCE = 4
-_SHORT_SAMPLE = 100
 
 
 class Comparison(pd.DataFrame):
@@ -44,8 +46,9 @@ class Comparison(pd.DataFrame):
         return "".join([self.to_html(classes=classes, **self._formats()), *notes])
 
     def _footnotes(self) -> list[str]:
-        """The lines under the table: series that were left out, and models not to be trusted."""
+        """The lines under the table: series left out, a lucky winner, and models not to trust."""
         notes = [_left_out_message(self.attrs["left_out"])] if self.attrs.get("left_out") else []
+        notes += self.attrs.get("notes", [])
         reliable = self.get("reliable")
         if isinstance(reliable, pd.Series) and reliable.dtype == bool and not reliable.all():
             notes.append(
@@ -72,13 +75,15 @@ def compare(
     weights: str = "stacking",
     greater_is_better: bool | None = None,
     shared_series: bool = False,
+    series: Any = None,
+    by_series: bool = False,
 ) -> pd.DataFrame:
     """Rank models that were scored on the same data, origins and horizon.
 
     Parameters
     ----------
     results : dict of LFOResult
-        By model name.
+        By model name. A pooled panel may stand beside one with a model for each series.
     metric : str, default="elpd"
         The name of a metric that every result holds. ``"coverage"`` is best nearest its nominal
         level, and ``"pit"`` nearest a mean of one half.
@@ -93,6 +98,11 @@ def compare(
     shared_series : bool, default=False
         Compare on the series that every result has, as after ``on_error="skip"``. The others are
         warned of, printed under the table and listed in its ``attrs["left_out"]``.
+    series : name of a series, optional
+        Compare on this series of a panel alone. A pooled model's ELPD is that of all series
+        together, so one series has an ELPD only from the metric ``"elpd_row"`` at horizon 1.
+    by_series : bool, default=False
+        Compare on each series alone, in one table whose index has the series and the model.
 
     Returns
     -------
@@ -109,7 +119,12 @@ def compare(
         - ``too_close`` marks a model within two standard errors of the reference; for the ELPD,
           also within two Monte Carlo errors, or within 4. Overlapping origins count each step
           several times, and the 4 grows to match.
-        - ``too_short`` marks fewer than 100 non-overlapping origins, where ``se_diff`` is rough.
+        - ``too_short`` marks a model whose verdict could change with more origins, because there
+          are fewer than 100 that do not overlap and ``se_diff`` is itself rough. Lower
+          ``min_train_size`` or ``step`` then. A clear lead is never marked.
+
+        If six models or more are too close to tell apart, a note under the table and in its
+        ``attrs["notes"]`` says how much of the winner's lead luck alone would give.
 
     Examples
     --------
@@ -124,9 +139,57 @@ def compare(
     """
     check_choice(weights, "weights", ("stacking", "pseudo-bma+"))
     check_choice(shared_series, "shared_series", (True, False))
-    _require_results(results)
-    results, left_out = _on_shared_series(results) if shared_series else (results, [])
-    _require_comparable(results)
+    check_choice(by_series, "by_series", (True, False))
+    require_results(results, "compare")
+    if by_series and series is not None:
+        raise ValueError("series= picks one series, and by_series=True shows all. Pass only one.")
+    options = metric, reference, weights, greater_is_better
+    if by_series:
+        table, left_out = _compared_by_series(results, options, shared_series)
+    else:
+        results = on_one_layout({name: of_series(one, series) for name, one in results.items()})
+        results, left_out = _on_shared_series(results) if shared_series else (results, [])
+        table = _compared(results, *options)
+    comparison = Comparison(table)
+    comparison.attrs = table.attrs
+    if left_out:
+        comparison.attrs["left_out"] = left_out
+        warnings.warn(_left_out_message(left_out), LFOWarning, stacklevel=2)
+    return comparison
+
+
+def _compared_by_series(
+    results: Mapping[Any, LFOResult], options: tuple[Any, ...], shared_series: bool
+) -> tuple[pd.DataFrame, list[Any]]:
+    """The tables of all series as one, and the names of those that some result lacks."""
+    parts = {model: split_by_series(result) for model, result in results.items()}
+    shared, left_out = _shared_and_other(parts, results)
+    if left_out and not shared_series:
+        raise ValueError(
+            f"Not every result has the series {listed([repr(name) for name in left_out])}. Pass "
+            "shared_series=True to compare, which leaves those out."
+        )
+    tables = []
+    for name in shared:
+        try:
+            tables.append(_compared({model: one[name] for model, one in parts.items()}, *options))
+        except ValueError as error:
+            raise ValueError(f"In series {name!r}: {error}") from None
+    table = pd.concat(tables)
+    names = pd.Index(shared, name="series", tupleize_cols=False).repeat(len(results))
+    table.index, table.attrs = pd.MultiIndex.from_arrays([names, table.index]), {}
+    return table, left_out
+
+
+def _compared(
+    results: Mapping[Any, LFOResult],
+    metric: str,
+    reference: Any,
+    weights: str,
+    greater_is_better: bool | None,
+) -> pd.DataFrame:
+    """The table that ``compare`` describes, of results that have one layout."""
+    require_comparable(results)
     merits = merits_of(results, metric, greater_is_better)
     totals = {name: float(merit.sum()) for name, merit in merits.items()}
     names = sorted(results, key=lambda name: -totals[name])
@@ -157,48 +220,58 @@ def compare(
     table[f"{metric}_diff"] = table[metric] - table[metric].iloc[names.index(reference)]
     table["se_diff"] = [difference_error(result, base, metric) for result in ranked]
 
+    repeats = float(np.mean([one.repeats for one in blocks_by_series(base).values()]))
+
+    def distances_from(other: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """How far each model is behind that one, the error of that, and whether it is too close."""
+        behind = np.array([totals[other] - totals[name] for name in names])
+        error = np.array([_error_of_sum(merits[name] - merits[other], base) for name in names])
+        margin = 2 * error
+        if metric == "elpd":
+            noise = [math.hypot(result.mcse, results[other].mcse) for result in ranked]
+            margin = np.fmax(np.fmax(margin, 2 * np.array(noise)), _SMALL_DIFFERENCE * repeats)
+        return behind, error, (np.abs(behind) < margin) | (behind == 0)
+
     is_other = np.array([name != reference for name in names])
-    behind = np.array([totals[reference] - totals[name] for name in names])
-    error = np.array([_error_of_sum(merits[name] - merits[reference], base) for name in names])
+    behind, error, is_close = distances_from(reference)
     with np.errstate(divide="ignore", invalid="ignore"):
         z_scores = np.select([behind == 0, np.isinf(behind)], [0, behind], behind / error)
     table["p_worse"] = np.where(is_other, ndtr(z_scores), np.nan)
-
-    repeats = float(np.mean([one.repeats for one in _blocks_by_series(base).values()]))
-    margin = 2 * error  # a model nearer the reference than this is too close to call
     if metric == "elpd":
         table["weight"] = _model_weights(ranked, weights, repeats)
-        margin = np.fmax(margin, [2 * math.hypot(result.mcse, base.mcse) for result in ranked])
-        margin = np.fmax(margin, _SMALL_DIFFERENCE * repeats)
-    table["too_close"] = ((np.abs(behind) < margin) | (behind == 0)) & is_other
-    table["too_short"] = base.pointwise["elpd"].count() / repeats < _SHORT_SAMPLE
+    table["too_close"] = is_close & is_other
+    n_origins = merits[reference].count() / repeats
+    table["too_short"] = is_too_short(z_scores, is_close, n_origins) & is_other
     table["n_fits"] = [result.n_fits for result in ranked]
     table["reliable"] = [result.reliable for result in ranked]
-    comparison = Comparison(table)
-    if left_out:
-        comparison.attrs["left_out"] = left_out
-        warnings.warn(_left_out_message(left_out), LFOWarning, stacklevel=2)
-    return comparison
+    near_best = is_close if reference == names[0] else distances_from(names[0])[2]
+    if note := luck_note(np.array([totals[name] for name in names])[near_best]):
+        table.attrs["notes"] = [note]
+    return table
 
 
 def _on_shared_series(results: Mapping[Any, LFOResult]) -> tuple[dict[Any, LFOResult], list[Any]]:
     """The results cut down to the series that all of them have, and the names of the others."""
-    names = dict.fromkeys(name for result in results.values() for name in result._parts)
-    shared = [name for name in names if all(name in result._parts for result in results.values())]
+    shared, left_out = _shared_and_other({key: one._parts for key, one in results.items()}, results)
+    kept = {key: combine({n: result._parts[n] for n in shared}) for key, result in results.items()}
+    return kept, left_out
+
+
+def _shared_and_other(
+    parts: Mapping[Any, Mapping[Any, LFOResult]], results: Mapping[Any, LFOResult]
+) -> tuple[list[Any], list[Any]]:
+    """The series that every model has among its ``parts``, and those that some lack or skipped."""
+    names = dict.fromkeys(name for one in parts.values() for name in one)
+    shared = dict.fromkeys(name for name in names if all(name in one for one in parts.values()))
     if not shared:
         raise ValueError("The results share no series. Run the models on the same table.")
     names |= dict.fromkeys(name for result in results.values() for name in result.skipped)
-    kept = {key: combine({n: result._parts[n] for n in shared}) for key, result in results.items()}
-    return kept, [name for name in names if name not in set(shared)]
+    return list(shared), [name for name in names if name not in shared]
 
 
 def _left_out_message(names: list[Any]) -> str:
     shown = listed([repr(name) for name in names])
     return f"{len(names)} series were left out, because not every model scored them: {shown}."
-
-
-def _blocks_by_series(result: LFOResult) -> dict[Any, Predicted]:
-    return {name: Predicted.of(part.pointwise, part) for name, part in result._parts.items()}
 
 
 def _model_weights(ranked: list[LFOResult], kind: str, repeats: float) -> np.ndarray:
@@ -213,7 +286,7 @@ def _model_weights(ranked: list[LFOResult], kind: str, repeats: float) -> np.nda
     if kind == "stacking":
         return stacking_weights(pointwise)
     differences = (pointwise - pointwise[:, :1])[:, np.isfinite([r.elpd for r in ranked])]
-    overlap = max(one.lags for one in _blocks_by_series(best).values())
+    overlap = max(one.lags for one in blocks_by_series(best).values())
     lags = max(correlated_lags(one, overlap) for one in differences.T)
     # A block of the bootstrap spans the correlated lags on both sides of an origin, but is short
     # enough to leave at least four blocks.
@@ -237,59 +310,5 @@ def _error_of_sum(values: pd.Series, result: LFOResult) -> float:
     parts = [values]
     if result.by_series is not None:
         parts = [part for _, part in values.groupby(values.index.codes[0])]
-    lags = max(one.lags for one in _blocks_by_series(result).values())
+    lags = max(one.lags for one in blocks_by_series(result).values())
     return math.hypot(*(standard_error_of_sum(part.to_numpy(), lags) for part in parts))
-
-
-def _require_results(results: Mapping[Any, LFOResult]) -> None:
-    if not isinstance(results, Mapping) or not results:
-        raise ValueError("compare needs a dict of results by name, such as {'AR(2)': result, ...}.")
-    for name, result in results.items():
-        if not isinstance(result, LFOResult):
-            raise TypeError(
-                f"{name!r} is a {type(result).__name__}, not a result of cross_validate_lfo."
-            )
-
-
-def _require_comparable(results: Mapping[Any, LFOResult]) -> None:
-    """Raise unless all the results were scored on the same forecasting task."""
-    (first_name, first), *others = results.items()
-    for name, result in others:
-        mismatch = find_mismatch(first, result)
-        if mismatch is None and (first.method == "loo") != (result.method == "loo"):
-            mismatch = "tasks: one is leave-one-out, which sees the future. Score both in one way"
-        if mismatch is not None:
-            raise ValueError(f"{first_name!r} and {name!r} were scored on different {mismatch}.")
-
-
-def find_mismatch(first: LFOResult, second: LFOResult) -> str | None:
-    """Why two results cannot be paired origin by origin, or None if they can.
-
-    The text completes the sentence "They were scored on different ...", and lacks its full stop.
-    """
-    lone = [
-        f"{name!r}{' (skipped)' if name in other.skipped else ''}"
-        for one, other in [(first, second), (second, first)]
-        for name in one.by_series or ()
-        if name not in (other.by_series or ())
-    ]
-    if lone:
-        return (
-            f"series: only one of them has {listed(lone)}. Pass shared_series=True to "
-            "compare, which leaves those out"
-        )
-    for setting in ("horizon", "gap"):
-        values = getattr(first, setting), getattr(second, setting)
-        if values[0] != values[1]:
-            return f"{setting}s ({values[0]} and {values[1]}). Use one cv for all models"
-    if first._data_digest != second._data_digest:
-        return (
-            "data: y or its time steps differ. To compare a model of a transformed y, wrap it in "
-            "TransformedTargetRegressor"
-        )
-    if set(first.pointwise.index) != set(second.pointwise.index):
-        return "origins. Use one cv for all models"
-    blocks = _blocks_by_series(second)
-    if not all(np.array_equal(one, blocks[name]) for name, one in _blocks_by_series(first).items()):
-        return "horizons or gaps at some origins. Use one cv for all models"
-    return None

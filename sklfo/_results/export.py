@@ -1,5 +1,7 @@
 """Results in the types of xarray and ArviZ."""
 
+import math
+import warnings
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -7,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sklfo._checks import import_extra
+from sklfo._exceptions import LFOWarning
 
 
 class Exportable(Protocol):
@@ -45,10 +48,27 @@ def to_xarray(result: Exportable) -> Any:
     return dataset.assign_attrs({name: getattr(result, name) for name in names})
 
 
-def to_arviz(result: Exportable) -> Any:
-    """The scored origins as the ELPD type that the installed ArviZ has for this method."""
+def to_arviz(result: Exportable, repeats: float) -> Any:
+    """The scored origins as the ELPD type that the installed ArviZ has for this method.
+
+    ``repeats`` is the number of blocks that hold a predicted step, on average.
+    """
+    if math.isnan(result.elpd):
+        raise ValueError(
+            "These forecasts have no ELPD, which is all that ArviZ compares. Use sklfo.compare "
+            "with one of their metrics, or to_xarray."
+        )
     xarray = import_extra("xarray", "xarray")
     types = import_extra("arviz_stats.utils", "xarray")
+    if repeats > 1:
+        warnings.warn(
+            f"The blocks of these origins overlap, so each step is scored about {repeats:.3g} "
+            "times. ArviZ's standard errors ignore that, and the dse of its compare may be too "
+            f"small by a factor of {math.sqrt(repeats):.1f} or more. Use sklfo.compare, or a "
+            "splitter whose step equals its horizon.",
+            LFOWarning,
+            stacklevel=3,
+        )
     scored = result.pointwise.dropna(subset="elpd")
     origins = scored.index.get_level_values("origin")
     coordinates = {
@@ -62,7 +82,7 @@ def to_arviz(result: Exportable) -> Any:
             scored[name].to_numpy(), dims="origin", coords=coordinates, name=name
         )
 
-    exact = result.method == "exact"
+    exact = result.method in ("exact", "stacked")  # neither has importance weights of its own
     shared = {
         "elpd": result.elpd,
         "se": result.se,

@@ -1,4 +1,4 @@
-"""The scores of the rows, grouped by a label of the user's."""
+"""The scores of the rows, grouped by lead or by a label of the user's."""
 
 from typing import Any
 
@@ -6,6 +6,17 @@ import numpy as np
 import pandas as pd
 
 from sklfo._input.tables import as_features, to_pandas
+
+
+def by_lead(leadwise: pd.DataFrame | None, forecasts: pd.DataFrame | None) -> pd.DataFrame | None:
+    """The table of ``LFOResult.by_lead``. ``leadwise`` holds sums, so single values come first."""
+    if leadwise is None:
+        return None
+    table = leadwise.groupby(level="lead").mean()
+    if forecasts is not None:
+        names = [name for name in table if name in forecasts]
+        table[names] = forecasts.groupby("lead")[names].mean().reindex(table.index)
+    return table
 
 
 def scores_by(

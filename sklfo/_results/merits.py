@@ -12,6 +12,7 @@ import pandas as pd
 
 from sklfo._checks import check_choice, listed
 from sklfo._results.result import LFOResult
+from sklfo._results.values import SCALED, paired_order, scales_of
 
 # For each metric that depends on a setting, that setting. The results must agree in it.
 _SETTINGS = {
@@ -37,7 +38,7 @@ def merits_of(
         if not isinstance(metric, str) or metric not in result.totals:
             raise ValueError(
                 f"{name!r} has no metric named {metric!r}, only {listed(list(result.totals))}. "
-                "Name one of those, or run cross_validate_lfo again with it in metrics=."
+                + _how_to_get(result, metric)
             )
     if setting := _SETTINGS.get(metric.removesuffix("_of_median")):
         values = {getattr(result, setting) for result in results.values()} - {None}
@@ -53,19 +54,30 @@ def merits_of(
     return {name: sign * result.pointwise[metric] for name, result in results.items()}
 
 
+def _how_to_get(result: LFOResult, metric: str) -> str:
+    """The sentence that says what to do if a result lacks the metric."""
+    if result.method == "given":
+        return "Forecasts from elsewhere support no others, so pass one of those as metric=."
+    if metric == "elpd":
+        return (
+            "A pooled model has an ELPD for one series only from the metric 'elpd_row' at horizon "
+            "1. Pass another as metric=."
+        )
+    if result.method == "stacked":
+        return "Name one of those. The mixture's notes say if it could not have another."
+    return "Name one of those, or run cross_validate_lfo again with it in metrics=."
+
+
 def _require_one_scale(results: Mapping[Any, LFOResult], metric: str) -> None:
     """Raise if a scaled metric, such as MASE, has different divisors in different results."""
     (first_name, first), *others = results.items()
     for name, result in others:
         for series, part in first._parts.items():
-            pair = [part, result._parts[series]]
-            if any(one._scales is None for one in pair):
-                scales = [_implied_scales(one, metric) for one in pair]
-            else:
-                scales = [(one._scales or {}).get(metric) for one in pair]
-            one, other = scales
+            one, other = _scales(part, metric), _scales(result._parts[series], metric)
             if one is None or other is None:
                 continue
+            order = paired_order(part, result._parts[series])
+            one, other = (np.sort(one), np.sort(other)) if order is None else (one, other[order])
             if (np.abs(one - other) > _SCALE_TOLERANCE * one).any():
                 raise ValueError(
                     f"The {metric} of {first_name!r} and {name!r} are on different scales, so they "
@@ -75,13 +87,16 @@ def _require_one_scale(results: Mapping[Any, LFOResult], metric: str) -> None:
                 )
 
 
-def _implied_scales(result: LFOResult, metric: str) -> np.ndarray | None:
-    """The divisor of each forecast's scaled error, recovered as absolute error over scaled error.
+def _scales(result: LFOResult, metric: str) -> np.ndarray | None:
+    """The divisor of each forecast's scaled error; None if the metric is not scaled.
 
-    Results stored in format 2 or earlier did not keep their scales. The divisor is NaN where the
-    error is so small that it is mostly rounding. None means that the metric is not scaled, or that
-    there are no forecasts.
+    Results stored in format 2 or earlier did not keep their scales, which are then recovered as the
+    absolute error over the scaled error. They are NaN where the error is mostly rounding.
     """
+    if metric not in SCALED or metric in result._own_metrics:
+        return None
+    if (kept := scales_of(result, metric)) is not None:
+        return kept
     if metric not in ("mase", "rmsse") or (table := result.forecasts) is None:
         return None
     errors = (table["mean"] - table["observed"]).abs()

@@ -18,6 +18,8 @@ from sklfo._results.export import Exportable
 _MAX_SKIPPED = 5
 # From this many fits for each series, the forward method's printout suggests the combined method.
 _MANY_FITS = 8
+# How the title describes the methods that use no importance sampling.
+_METHODS = {"exact": "exact", "stacked": "stacked mixture", "given": "given forecasts"}
 
 
 class Printable(Exportable, Protocol):
@@ -46,6 +48,8 @@ class Printable(Exportable, Protocol):
     def audit(self) -> pd.DataFrame | None: ...
     @property
     def interval(self) -> float | None: ...
+    @property
+    def next_weights(self) -> pd.Series | pd.DataFrame | None: ...
     @property
     def n_fits(self) -> int: ...
     @property
@@ -95,7 +99,7 @@ def metric_mean(result: Printable, name: str) -> tuple[float, str]:
 def _title(result: Printable) -> str:
     if result.method == "loo":
         return "Leave-one-out cross-validation (PSIS)"
-    method = "exact" if result.method == "exact" else f"{result.method} PSIS"
+    method = _METHODS.get(result.method, f"{result.method} PSIS")
     horizon = _size_text(result, "horizon")
     gap = f", gap {_size_text(result, 'gap')}" if result.gap else ""
     return f"Leave-future-out cross-validation ({method}, horizon {horizon}{gap})"
@@ -110,13 +114,12 @@ def _size_text(result: Printable, name: str) -> str:
 
 def _verdict(result: Printable) -> str:
     """Whether to trust the scores, and what to do if not."""
-    limit = reliable_k(result.n_draws)
     if result.reliable:
         return "yes: no check found a reason to doubt these scores"
     if result.warnings:
         which = "the warning below says" if len(result.warnings) == 1 else "the warnings below say"
         return f"NO: do not choose a model by these scores until you have done what {which}"
-    if result.worst_k > limit:
+    if result.worst_k > (limit := reliable_k(result.n_draws)):
         return (
             "NO: some fits were reused too far from their own rows. Run again with "
             f"k_threshold={math.floor(100 * limit) / 100}"
@@ -130,16 +133,19 @@ def _rows(result: Printable) -> Iterator[tuple[str, str]]:
     """Every printed row as a label and a text, with the verdict and the warnings first."""
     yield "reliable", _verdict(result)
     yield from (("warning", message) for message in result.warnings)
-    yield "ELPD", f"{result.elpd:.2f}"
-    yield "SE", f"{result.se:.2f}"
-    if result._rests_on_few_draws:
-        yield "MCSE", "unknown: some scores rest on a few draws"
-    else:
-        yield "MCSE", f"{result.mcse:.{3 if result.mcse < 0.01 else 2}f}"
-    for name in list(result.totals)[1:]:  # the first is the ELPD
-        yield str(name), _metric_text(result, name)
+    for name in result.totals:
+        yield from (
+            _elpd_rows(result) if name == "elpd" else [(str(name), _metric_text(result, name))]
+        )
     if result.by_series is not None:
         yield "series", f"{len(result.by_series)} ({listed(list(result.by_series))})"
+    elif result.forecasts is not None and "series" in result.forecasts:
+        names = result.forecasts["series"].unique().tolist()
+        yield "series", f"{len(names)}, pooled ({listed(names)})"
+    if (weights := result.next_weights) is not None:
+        label = "next weights" if weights.ndim == 1 else "mean next weights"
+        shares = (weights if weights.ndim == 1 else weights.mean()).sort_values(ascending=False)
+        yield label, listed([f"{name} {share:.2f}" for name, share in shares.items()])
     yield from _skipped_rows(result.skipped)
     yield from _origin_and_fit_rows(result)
     if result.audit is not None and len(result.audit):
@@ -150,6 +156,15 @@ def _rows(result: Printable) -> Iterator[tuple[str, str]]:
     if result.method == "forward" and result.n_fits >= _MANY_FITS * len(result.by_series or [0]):
         yield "note", "method='combined' gives a more precise total, and is quicker on slow models."
     yield from (("note", note) for note in result.notes)
+
+
+def _elpd_rows(result: Printable) -> Iterator[tuple[str, str]]:
+    yield "ELPD", f"{result.elpd:.2f}"
+    yield "SE", f"{result.se:.2f}"
+    if result._rests_on_few_draws:
+        yield "MCSE", "unknown: some scores rest on a few draws"
+    else:
+        yield "MCSE", f"{result.mcse:.{3 if result.mcse < 0.01 else 2}f}"
 
 
 def _metric_text(result: Printable, name: str) -> str:
@@ -190,7 +205,11 @@ def _origin_and_fit_rows(result: Printable) -> Iterator[tuple[str, str]]:
     span = f", from {names[table.index[0]]} to {names[table.index[-1]]}" if len(names) > 1 else ""
     unscored = f" ({result.n_unscored} unscored: y is missing)" if result.n_unscored else ""
     yield "origins", f"{len(table)}{span}{unscored}"
-    yield "fits", f"{result.n_fits}{'' if result.method == 'exact' else at(result.fit_origins)}"
+    if result.method != "given":
+        yield (
+            "fits",
+            f"{result.n_fits}{'' if result.method in _METHODS else at(result.fit_origins)}",
+        )
     if not math.isnan(result.worst_k):
         yield "worst k", f"{result.worst_k:.2f} (threshold {result.k_threshold:g})"
     if "moment_matched" in table:

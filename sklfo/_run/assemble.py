@@ -13,7 +13,7 @@ from sklfo._input.series import TimeSeries
 from sklfo._input.sizes.durations import is_count
 from sklfo._numerics.autocorrelation import standard_error_of_sum
 from sklfo._results.blocks import Predicted
-from sklfo._results.result import LFOResult
+from sklfo._results.result import SKETCH, LFOResult
 from sklfo._run.diagnostics import Problem, diagnose
 from sklfo._run.metric_doubts import metric_doubts
 from sklfo._sweep.metrics.forecasts import OriginMetrics
@@ -86,9 +86,12 @@ def assemble(found: Sweep, series: TimeSeries, plan: Plan, step: Any) -> LFOResu
         k_threshold=float(plan.k_threshold),
         n_draws=min(fit.n_draws for fit in found.fits if fit.n_draws),
         _signs={name: plan.metrics.sign(name) for name in names},
+        _own_metrics=tuple(name for name in names if not plan.metrics.has(name)),
         _rests_on_few_draws=bool(scores.out_of_reach.any()),
         _data_digest=series.digest(),
-        _scales={n: np.ravel([one.scales[n] for one in measured]) for n in plan.metrics.scaled},
+        _steps=_steps(series, plan),
+        _observed=observed_values(series),
+        _per_value=_per_value(measured, plan) if measured else {},
         _n_rows=series.n_table_rows,
         _spoiled=any(problem.spoils_result for problem in problems),
     )
@@ -153,10 +156,52 @@ def _forecasts(measured: list[OriginMetrics], series: TimeSeries) -> pd.DataFram
     sizes = [len(one.table["lead"]) for one in measured]
     table.insert(0, "origin", np.repeat([one.origin for one in measured], sizes))
     table["time"] = series.labels[table["time"].to_numpy()]
+    return in_users_labels(table, series)
+
+
+def observed_values(series: TimeSeries) -> pd.DataFrame:
+    """The table with a row for each value of y that is not missing."""
+    values = series.values.reshape(len(series.values), -1)
+    rows, targets = np.nonzero(~np.isnan(values))
+    columns = {"row": rows, "target": targets, "observed": values[rows, targets]}
+    return in_users_labels(pd.DataFrame({"step": series.step_of_row[rows], **columns}), series)
+
+
+def _steps(series: TimeSeries, plan: Plan) -> pd.DataFrame:
+    """Each step's ``time``, and two counts that give its lead from any origin.
+
+    The lead of step s from origin o is ``number[s] - zero[o]``. Under a calendar span, the counts
+    include the steps that have no rows.
+    """
+    zeros = np.arange(series.n_steps)
+    numbers, spans = zeros + 1, plan.spans
+    if spans is not None and spans.numbers is not None and spans.zeros is not None:
+        numbers, zeros[spans.origins] = spans.numbers[: series.n_steps], spans.zeros
+    return pd.DataFrame({"time": series.labels, "number": numbers, "zero": zeros})
+
+
+def _per_value(measured: list[OriginMetrics], plan: Plan) -> dict[str, np.ndarray]:
+    """The scales and sketches of the predicted values, in the order of the forecasts."""
+    found = {n: np.concatenate([one.scales[n] for one in measured]) for n in plan.metrics.scaled}
+    if sketches := [one.sketches for one in measured if one.sketches is not None]:
+        found[SKETCH] = np.concatenate(sketches)
+    return found
+
+
+def in_users_labels(table: pd.DataFrame, series: TimeSeries) -> pd.DataFrame:
+    """Replace the positions in the columns ``row`` and ``target`` by what the user calls them.
+
+    A first column ``series`` is added for the members of a pooled panel or, failing those, for the
+    columns of y.
+    """
     rows = table.pop("row").to_numpy()
     table["row"] = rows if series.positions is None else series.positions[rows]
     if series.values.ndim == 1:
-        return table.drop(columns="target")
-    if isinstance(series.y, pd.DataFrame):
-        table["target"] = series.y.columns[table["target"].to_numpy()]
+        del table["target"]
+    elif isinstance(series.y, pd.DataFrame):
+        table["target"] = series.y.columns.to_flat_index()[table["target"].to_numpy()]
+    if series.member_names is not None:
+        table.insert(0, "series", series.member_names[rows])
+    elif "target" in table:
+        table.insert(0, "series", table["target"])
     return table

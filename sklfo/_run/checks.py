@@ -73,7 +73,7 @@ def check_given_posterior(estimator: Any, n_series: int) -> None:
     if n_series > 1:
         raise ValueError(
             f"posterior= is one fit, but each of the {n_series} series needs its own. Score them "
-            "one by one or, if they are one model, pass groups= and not series=."
+            "one by one or, if they are one model, pass pooled=True."
         )
     able = capabilities_of(estimator)
     able.require("posterior=", "with_posterior", alternative="; or leave out posterior=")

@@ -98,9 +98,9 @@ class Settings:
             track_parameters=self.track_parameters,
         )
 
-    def read(self, X: Any, y: Any, groups: Any, series: Any) -> Data:
-        """The user's tables as a series for each name."""
-        return read_series(X, y, groups, series, skip=self.on_error == "skip")
+    def read(self, X: Any, y: Any, groups: Any, series: Any, pooled: bool) -> Data:
+        """The user's tables as a series for each model that is to be fitted."""
+        return read_series(X, y, groups, series, skip=self.on_error == "skip", pooled=pooled)
 
     def skips(self, name: Any) -> bool:
         """Whether to go on without this series if it fails."""
@@ -248,10 +248,10 @@ def _outcomes(
             yield part, error
 
 
-def in_series(error: Exception, name: Any) -> Exception:
+def in_series(error: Exception, name: Any, *, kind: str = "series") -> Exception:
     """The same error, with the series' name put before its message where that is possible."""
     if name is not None and len(error.args) == 1 and isinstance(error.args[0], str):
-        error.args = (f"In series {name!r}: {error.args[0]}",)
+        error.args = (f"In {kind} {name!r}: {error.args[0]}",)
     return error
 
 

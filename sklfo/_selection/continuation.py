@@ -28,33 +28,39 @@ class Training:
     groups: str | list[str] | pd.Index | None  # the names of their columns, or each row's label
     n_steps: int
     day_first: bool | None  # in dates such as 01/02/2024; None if no row showed the order
+    series: str | list[str] | pd.Index | None = None  # as groups, for the members of a pooled panel
 
     @classmethod
-    def of(cls, X: Any, groups: Any, series: TimeSeries) -> "Training":
-        """A copy of the series' rows. ``X`` and ``groups`` are as the user gave them."""
+    def of(cls, X: Any, groups: Any, names: Any, series: TimeSeries) -> "Training":
+        """A copy of the series' rows. The others are the user's X, ``groups`` and ``series``."""
         if groups is not None and not is_naming(groups, X):
             groups = _labels_by_row(series)
+        if names is not None and not is_naming(names, X):
+            names = series.member_names
         X = None if X is None else copy_table(series.X)
-        return cls(X, series.y.copy(), groups, series.n_steps, series.day_first)
+        return cls(X, series.y.copy(), groups, series.n_steps, series.day_first, names)
 
-    def followed_by(self, X: Any, y: Any, groups: Any, fitted: Any) -> Data:
+    def followed_by(self, X: Any, y: Any, groups: Any, names: Any, fitted: Any) -> Data:
         """The training rows and these later ones as one series, checked against the best fit."""
-        named = isinstance(self.groups, str | list)
-        groups = self.groups if named else groups
-        for name, before, now in [("X", self.X, X), ("groups", self.groups, groups)]:
+        groups = self.groups if isinstance(self.groups, str | list) else groups
+        names = self.series if isinstance(self.series, str | list) else names
+        arguments = [("X", self.X, X), ("groups", self.groups, groups)]
+        for name, before, now in [*arguments, ("series", self.series, names)]:
             if (before is None) != (now is None):
                 fitted_with = "without" if before is None else "with"
                 raise ValueError(
                     f"The search was fitted {fitted_with} {name}, so score it in the same way."
                 )
         X, y = with_index_settled(X, self.day_first), with_index_settled(y, self.day_first)
-        later = read_series(X, y, groups)[None]
+        later = read_series(X, y, groups, names, pooled=True)[None]
         if X is not None:
             X = stack_rows(self.X, later.X)
         self._require_continuation(later, fitted)
         if isinstance(self.groups, pd.Index):
             groups = self.groups.append(_labels_by_row(later))
-        data = read_series(X, stack_rows(self.y, later.y), groups)
+        if isinstance(self.series, pd.Index):
+            names = self.series.append(later.member_names)
+        data = read_series(X, stack_rows(self.y, later.y), groups, names, pooled=True)
         data[None] = replace(data[None], row_shape=later.row_shape)
         return data
 

@@ -21,6 +21,7 @@ def cross_validate_lfo(
     cv: LeaveFutureOut | None = None,
     groups: Any = None,
     series: Any = None,
+    pooled: bool = False,
     method: str = "forward",
     k_threshold: float = 0.7,
     metrics: Any = (),
@@ -60,6 +61,10 @@ def cross_validate_lfo(
     series : str, list of str or array-like of shape (n_rows,), optional
         Labels of independent series, or the name of their columns, which then leave X. Each series
         gets its own fits, and their scores are summed.
+    pooled : bool, default=False
+        Fit one model to all series. ``series`` then only names each row's series, for the
+        forecasts, the scales of ``"mase"`` and ``"rmsse"``, plots and comparisons. Its columns stay
+        in X, except that a model which takes only numbers is not given names in text.
     method : {"forward", "exact", "backward", "combined"}, default="forward"
         ``"forward"`` reweights each fit towards later origins, and ``"backward"`` towards earlier
         ones (use ``k_threshold=0.6``). ``"combined"`` is for big or slow models: it takes the total
@@ -155,7 +160,7 @@ def cross_validate_lfo(
             f"posterior= is a fit on all rows, which method={method!r} does not use. Pass "
             "method='combined' with it."
         )
-    prepared = prepare(estimator, settings.read(X, y, groups, series), settings)
+    prepared = prepare(estimator, settings.read(X, y, groups, series, pooled), settings)
     with Progress(prepared.n_origins, progress) as bar:
         result = evaluate(prepared, settings, n_jobs, bar)
     for message in result.warnings:

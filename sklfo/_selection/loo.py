@@ -35,6 +35,7 @@ def cross_validate_loo(
     cv: LeaveFutureOut | None = None,
     groups: Any = None,
     series: Any = None,
+    pooled: bool = False,
     k_threshold: float = 0.7,
     n_jobs: int | None = None,
     random_state: Any = None,
@@ -76,7 +77,7 @@ def cross_validate_loo(
     )
     settings = replace(settings, posterior=posterior)
     prepared = prepare(
-        with_sampled_states(estimator), settings.read(X, y, groups, series), settings
+        with_sampled_states(estimator), settings.read(X, y, groups, series, pooled), settings
     )
     fitters, parts, skipped = prepared.fitters, {}, dict(prepared.skipped)
     capabilities_of(estimator).require("Leave-one-out", "train_log_likelihood")

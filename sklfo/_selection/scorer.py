@@ -37,6 +37,7 @@ from sklfo._run.diagnostics import UNSEEN_GAPS, diagnose
 from sklfo._run.metric_doubts import metric_doubts
 from sklfo._runtime.fallbacks import quotes_an_error
 from sklfo._runtime.seeds import fresh_seed
+from sklfo._selection.callers import check_caller_of_scorer
 from sklfo._selection.fit_params import require_plain_fit
 from sklfo._sweep.fits.fitter import Fit, Fitter
 from sklfo._sweep.loop import sweep
@@ -70,6 +71,8 @@ class PSISLFOScorer:
         Refit when Pareto k exceeds this.
     metric : str or callable, default="elpd"
         Any metric of :func:`cross_validate_lfo`. Losses are negated, so greater is better.
+        ``"coverage"`` and ``"pit"`` are sums of which more is not better, so a search may report
+        them, but is refused if it ranks by them.
     interval : float, default=0.9
         Probability of the interval behind ``"coverage"`` and ``"interval_width"``.
     moment_match : bool, default=False
@@ -119,6 +122,7 @@ class PSISLFOScorer:
     def __call__(self, estimator: Any, X: Any, y: Any, groups: Any = None) -> float:
         """The summed score of test rows that follow the estimator's training rows."""
         require_protocol(estimator)
+        check_caller_of_scorer(self)
         day_first = day_order_in_training(estimator)
         X, y = with_index_settled(X, day_first), with_index_settled(y, day_first)
         block = read_series(X, y, groups)[None]

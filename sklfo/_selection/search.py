@@ -107,6 +107,9 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
     on_error = "raise"
     _training: Training | None = None  # the rows of fit, which score continues
     _target: str | None = None  # the name of y's column, if y was given by name
+    _withheld: tuple[
+        str, ...
+    ] = ()  # columns of series' names that the best estimator was not given
 
     def __init__(
         self,
@@ -147,16 +150,19 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         self.track_parameters = track_parameters
         self.on_error = on_error
 
-    def fit(self, X: Any, y: Any, *, groups: Any = None, series: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, *, groups: Any = None, series: Any = None, pooled: bool = False
+    ) -> Self:
         """Score every candidate. The arguments are those of :func:`cross_validate_lfo`."""
         settings = self._settings()
-        if series is not None and self.refit:
+        if series is not None and self.refit and not pooled:
             raise ValueError(
-                "Independent series have no single best_estimator_ to fit: set refit=False."
+                "Independent series have no single best_estimator_ to fit: set refit=False, or "
+                "pass pooled=True for one model of all series."
             )
         self._target = y if isinstance(y, str) else None
         X, y = with_named_target(X, y)
-        data = settings.read(X, y, groups, series)
+        data = settings.read(X, y, groups, series, pooled)
         n_origins = sum(len(plan.origins) for plan in plans(data, settings)[0].values())
         grid = list(ParameterGrid(self.param_grid))
         if not grid:
@@ -185,16 +191,18 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         self.best_result_ = self.results_[self.best_index_]
         if self.refit:
             self._refit(candidates[self.best_index_], data[None])
-            self._training = Training.of(X, groups, data[None])
+            self._training = Training.of(X, groups, series, data[None])
         return self
 
     @_best_has("predict")
     def predict(self, X: Any, **params: Any) -> Any:
         """Predict with the best estimator."""
         check_is_fitted(self, "best_estimator_")
-        return self.best_estimator_.predict(without_named(collected(X), self._target), **params)
+        for names in (self._target, *self._withheld):
+            X = without_named(collected(X), names)
+        return self.best_estimator_.predict(X, **params)
 
-    def score(self, X: Any, y: Any, *, groups: Any = None) -> float:
+    def score(self, X: Any, y: Any, *, groups: Any = None, series: Any = None) -> float:
         """The best candidate's summed score on rows that follow the training rows.
 
         It is what :func:`cross_validate_lfo` gives with the search's settings on both sets of rows
@@ -206,7 +214,8 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
             cv.block_size = None
             scorer = cv.make_scorer(k_threshold=self.k_threshold, metric=self.metric)
             return scorer(self.best_estimator_, X, y, groups)
-        data = self._training.followed_by(*with_named_target(X, y), groups, self.best_estimator_)
+        X, y = with_named_target(X, y)
+        data = self._training.followed_by(X, y, groups, series, self.best_estimator_)
         cv.min_train_size, cv.cutoffs = self._training.n_steps, None
         settings = replace(self._settings(), cv=cv, audit=0, track_parameters=False)
         prepared = prepare(self.best_estimator_, data, settings)
@@ -268,6 +277,7 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         if seed is not None:
             best = clone_for_origin(with_pinned_transformers(best, seed), seed, series.n_steps)
         start = time.perf_counter()
-        best, series = prepare_for_series(best, series, 0, series.n_steps, series.n_steps)
-        best.fit(copy_table(series.X), series.y.copy())
+        best, shown = prepare_for_series(best, series, 0, series.n_steps, series.n_steps)
+        best.fit(copy_table(shown.X), shown.y.copy())
+        self._withheld = tuple(n for n in series.naming_columns if n not in shown.naming_columns)
         self.best_estimator_, self.refit_time_ = best, time.perf_counter() - start

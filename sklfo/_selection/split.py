@@ -1,7 +1,6 @@
 """The leave-future-out splitter."""
 
 import math
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -17,6 +16,7 @@ from sklfo._input.labels import time_labels
 from sklfo._input.reading import read_steps
 from sklfo._input.sizes.blocks import Blocks, Sizes, lay_out
 from sklfo._input.sizes.durations import is_count, read_origins, read_size
+from sklfo._selection.callers import check_caller_of_split
 from sklfo._selection.scorer import MatchedScorer, PSISLFOScorer
 
 _DEFAULT_SIZE = 20
@@ -116,7 +116,7 @@ class LeaveFutureOut(BaseCrossValidator):
             Each row's time label. With these the rows may be in any order, and the row
             numbers are yielded oldest first.
         """
-        _refuse_resampling_caller()
+        check_caller_of_split()
         bounds, times, doubts, order = read_steps(X, y, groups)
         blocks = self._blocks(times)
         for doubt in doubts:
@@ -235,20 +235,6 @@ class LeaveFutureOut(BaseCrossValidator):
                 "Leave them out."
             )
         return sizes
-
-
-def _refuse_resampling_caller() -> None:
-    """Refuse to split for a halving search that subsamples the rows.
-
-    Such a search shuffles each split after it is made, which a scorer cannot notice in rows that
-    have no clock. So it is recognised here, as the caller of ``split``, two frames up.
-    """
-    caller = sys._getframe(2).f_locals.get("self")
-    if type(caller).__name__ == "_SubsampleMetaSplitter":
-        raise ValueError(
-            "A halving search with resource='n_samples' draws each split's rows at random and "
-            "shuffles them, which destroys their time order. Use LFOSearchCV or GridSearchCV."
-        )
 
 
 def as_splitter(cv: Any) -> LeaveFutureOut:

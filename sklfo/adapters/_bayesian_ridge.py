@@ -63,6 +63,7 @@ class BayesianRidgeEstimator(RegressorMixin, BaseEstimator):
     """
 
     serially_dependent = False
+    takes_only_numbers = True
     depends_on_units = ("X", "y")
 
     def __init__(

@@ -1,8 +1,9 @@
-"""The built-in models: regressions on time and other columns, with normal errors."""
+"""The built-in models: regressions on time and other columns, and a baseline to beat."""
 
 from sklfo.models._ar import BayesianAR
 from sklfo.models._conjugate import ConjugateRegression
 from sklfo.models._gp import BayesianGP
+from sklfo.models._naive import SeasonalNaive
 from sklfo.models._priors import InverseGamma, LogNormal, Normal, StudentT
 from sklfo.models._trend import BayesianTrend
 
@@ -14,5 +15,6 @@ __all__ = [
     "InverseGamma",
     "LogNormal",
     "Normal",
+    "SeasonalNaive",
     "StudentT",
 ]

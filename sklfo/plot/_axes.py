@@ -1,14 +1,17 @@
 """What the plots share: making axes, showing times and users' text, and checking results."""
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from sklfo._checks import import_extra, listed
-from sklfo._results.compare import find_mismatch
+from sklfo._checks import import_extra
+from sklfo._results.layouts import choose_one
+from sklfo._results.pairing import find_mismatch
 from sklfo._results.result import LFOResult
+from sklfo._results.values import series_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,8 +33,21 @@ def legend_above(ax: "Axes") -> None:
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderaxespad=0)
 
 
-def draw_bands(ax: "Axes", time: np.ndarray, table: pd.DataFrame) -> None:
-    """Shade a band for each symmetric pair of quantiles, from columns named like ``q0.05``."""
+def legend_of_names(
+    ax: "Axes", artists: Sequence[Any], names: Iterable[Any], **options: Any
+) -> None:
+    """A legend with the user's names as they were typed."""
+    # A legend skips labels that start with an underscore, so the names are put in afterwards.
+    legend = ax.legend(artists, ["name"] * len(artists), frameon=False, **options)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(literal(name))
+
+
+def draw_bands(ax: "Axes", time: np.ndarray, table: pd.DataFrame, *, joined: bool = True) -> None:
+    """Shade a band for each symmetric pair of quantiles, from columns named like ``q0.05``.
+
+    Unless ``joined``, each row gets a bar of its own.
+    """
     levels = {float(name[1:]): name for name in table}
     pairs = [
         (low, high)
@@ -41,9 +57,11 @@ def draw_bands(ax: "Axes", time: np.ndarray, table: pd.DataFrame) -> None:
     ]
     for depth, (low, high) in enumerate(pairs):
         bounds, alpha = (table[levels[low]], table[levels[high]]), min(0.18 + 0.12 * depth, 0.6)
-        ax.fill_between(
-            time, *bounds, color="C0", alpha=alpha, linewidth=0, label=f"{high - low:.0%}"
-        )
+        style: dict[str, Any] = {"color": "C0", "alpha": alpha, "label": f"{high - low:.0%}"}
+        if joined:
+            ax.fill_between(time, *bounds, linewidth=0, **style)
+        else:
+            ax.vlines(time, *bounds, linewidth=5, **style)
 
 
 def time_values(ax: "Axes", labels: Any) -> np.ndarray:
@@ -75,14 +93,13 @@ def time_values(ax: "Axes", labels: Any) -> np.ndarray:
 
 
 def one_series(result: LFOResult, series: Any) -> LFOResult:
-    """The result of the named series. None stands for a result that has no ``by_series``."""
+    """The result of the named series' own model. None stands for a result of one model."""
     if result.by_series is None and series is None:
         return result
     if series not in (result.by_series or {}):
-        names = listed([repr(name) for name in result.by_series or ()]) or "none"
-        raise ValueError(
-            f"Choose one of this result's series ({names}) with series=; got {series!r}."
-        )
+        if series_names(result):
+            raise ValueError("One model fitted all these series together. Leave out series=.")
+        raise choose_one("series", list(result.by_series or ()), series)
     return (result.by_series or {})[series]
 
 

@@ -30,6 +30,8 @@ def plot_pareto_k(result: LFOResult, *, series: Any = None, ax: "Axes | None" = 
     result = one_series(result, series)
     if result.method == "exact":
         raise ValueError("Exact refits use no importance weights, so there is no Pareto k to plot.")
+    if result.method in ("stacked", "given"):
+        raise ValueError("This result has no fits of its own. Plot that of a single model.")
     ax, table = axes_or_new(ax), result.pointwise
     time, k = time_values(ax, table["time"]), table["pareto_k"].to_numpy()
     refit, off_scale = table["refit"].to_numpy(), k > _MAX_SHOWN_K

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
+from sklfo._checks import check_integer
+from sklfo._results.forecast_table import Forecast
+from sklfo._results.layouts import choose_one, of_series
 from sklfo._results.result import LFOResult
 from sklfo.plot._axes import (
     axes_or_new,
     draw_bands,
     legend_above,
-    one_series,
     time_values,
     title_series,
 )
@@ -30,37 +32,109 @@ def plot_forecasts(
 ) -> "Axes":
     """Observations and their forecasts at one lead, by default the first.
 
-    There is a band for each symmetric pair of the result's quantiles.
+    There is a band for each symmetric pair of the result's quantiles. In a panel, ``series`` picks
+    one series, and ``target`` a column of y. Rows that share a time and have no series to tell them
+    apart are drawn as points with bars.
     """
-    result = one_series(result, series)
-    table = _at_lead(result, lead, "mean")
-    if "target" in table:
-        if target not in set(table["target"]):
-            raise ValueError(
-                f"Choose one of {table['target'].unique().tolist()} with target=; got {target!r}."
-            )
-        table = table[table["target"] == target]
+    table = _one_line(_at_lead(result, lead, "mean"), series, target)
     ax = axes_or_new(ax)
     time = time_values(ax, table["time"])
     # A metric of the user's may start with q too, and is no quantile.
     columns = [name for name in table if name not in result.totals and name.startswith("q")]
-    draw_bands(ax, time, table[columns])
-    ax.plot(time, table["mean"], color="C0", label=f"mean at lead {table['lead'].iloc[0]}")
+    _draw_forecasts(ax, time, table, columns, f"mean at lead {table['lead'].iloc[0]}")
     ax.plot(time, table["observed"], ".", color="black", markersize=4, label="observed")
-    title_series(ax, series)
+    title_series(ax, target if series is None else series)
     legend_above(ax)
     return ax
 
 
+def plot_future(
+    table: pd.DataFrame,
+    *,
+    series: Any = None,
+    target: Any = None,
+    n_past: int | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A table from :func:`sklfo.forecast`, after the last ``n_past`` times of its history.
+
+    By default that is six times as many as it forecasts, and at least 50. ``series`` and ``target``
+    are as in :func:`plot_forecasts`.
+    """
+    if not isinstance(table, Forecast) or table.history is None:
+        raise TypeError(
+            "plot_future needs the table that sklfo.forecast returns, which keeps the history of "
+            "y. For the past forecasts of a result, use plot_forecasts."
+        )
+    if n_past is not None:
+        check_integer(n_past, "n_past", 0)
+    future, past = (_one_line(one, series, target) for one in (table, table.history))
+    times = past["time"].drop_duplicates()
+    n_past = max(6 * future["lead"].nunique(), 50) if n_past is None else n_past
+    past, ax = past[past["time"].isin(times.tail(n_past))], axes_or_new(ax)
+    before, after = np.split(
+        time_values(ax, pd.concat([past["time"], future["time"]])), [len(past)]
+    )
+    line = "-" if past["time"].is_unique else ""
+    ax.plot(
+        before,
+        past["observed"],
+        f".{line}",
+        color="black",
+        markersize=4,
+        linewidth=0.8,
+        label="observed",
+    )
+    _draw_forecasts(ax, after, future, list(future.filter(regex=r"^q\d")), "mean", marker=".")
+    title_series(ax, target if series is None else series)
+    legend_above(ax)
+    return ax
+
+
+def _one_line(table: pd.DataFrame, series: Any, target: Any) -> pd.DataFrame:
+    """The rows of one series and one column of y. If the columns are the series, either serves."""
+    given = {"series": series, "target": target}
+    if "target" in table and table["target"].equals(table.get("series")):
+        given = {"target": target} if series is None else given
+    for column, chosen in given.items():
+        names = table[column].unique().tolist() if column in table else []
+        if chosen is None and len(names) < 2:
+            continue
+        if chosen not in names:
+            raise choose_one(column, names, chosen)
+        table = table[table[column].isin([chosen])]
+    return table
+
+
+def _draw_forecasts(
+    ax: "Axes",
+    time: np.ndarray,
+    table: pd.DataFrame,
+    quantiles: list[str],
+    label: str,
+    marker: str = "",
+) -> None:
+    """The bands and the mean, which are joined up only if they make a line through time."""
+    is_line = table["time"].is_unique and len(table) > 1
+    draw_bands(ax, time, table[quantiles], joined=is_line)
+    ax.plot(time, table["mean"], f"{marker}-" if is_line else "_", color="C0", label=label)
+
+
 def plot_calibration(
-    result: LFOResult, *, lead: int | None = None, bins: int = 10, ax: "Axes | None" = None
+    result: LFOResult,
+    *,
+    lead: int | None = None,
+    bins: int = 10,
+    series: Any = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """A histogram of the probability integral transform (PIT) at one lead, by default the first.
 
     The histogram is flat for calibrated forecasts. The band then holds 95% of bars if the values
-    are independent. Beyond lead 1 they are not, and the band is too narrow.
+    are independent. Beyond lead 1 they are not, and the band is too narrow. A panel's series are
+    shown together, unless ``series`` picks one.
     """
-    table = _at_lead(result, lead, "pit")
+    table = _at_lead(of_series(result, series), lead, "pit")
     ax, count = axes_or_new(ax, (5, 3.5)), len(table)
     ax.hist(
         table["pit"].clip(0, 1),
@@ -74,6 +148,7 @@ def plot_calibration(
     ax.axhspan(low, high, color="0.5", alpha=0.2, linewidth=0, label="95% band")
     ax.axhline(1, color="0.3", linestyle="--", label="calibrated")
     ax.set(xlim=(0, 1), xlabel=f"PIT at lead {table['lead'].iloc[0]}", ylabel="density")
+    title_series(ax, series)
     legend_above(ax)
     return ax
 

@@ -112,7 +112,7 @@ def test_lags_seasons_and_scales_are_those_of_the_step_numbers(name, period):
         for X in (pd.DataFrame(index=times[KEPT]), KEPT)
     )
     assert_allclose(dated.pointwise["elpd"], numbered.pointwise["elpd"], atol=5 * dated.mcse)
-    assert_allclose(dated._scales["mase"], numbered._scales["mase"])
+    assert_allclose(dated._per_value["mase"], numbered._per_value["mase"])
     assert CALENDARS[name][1] in dated.notes[0] and "no row for 5 time steps" in dated.notes[1]
 
 

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 from sklfo import LeaveFutureOut, compare, cross_validate_lfo, cross_validate_loo
+from sklfo._results.cautions import luck_note
 from sklfo.datasets import make_paper_series
 from sklfo.models import ConjugateRegression
 
@@ -37,7 +39,46 @@ def test_ranking_and_flags(scoring):
     assert table["se_diff"].tolist() == pytest.approx([0, 0, np.sqrt(300)], rel=0.2, abs=1e-9)
     assert table["too_close"].tolist() == [False, True, False]
     assert not table["too_short"].any()
-    assert compare({"a": cross_validate_lfo(PIPELINE, X, Y)})["too_short"].all()
+
+
+@pytest.mark.parametrize(
+    ("n_origins", "lead", "too_short"),
+    [
+        (78, 7, False),
+        (12, 7, False),
+        (78, 2.1, True),  # the standard error may be 1.16 times what it seems
+        (78, 2.5, False),
+        (12, 2.5, True),  # and here 1.55 times
+        (78, 1, False),  # too close, and the origins were enough to say so
+        (12, 1, True),
+        (100, 2.1, False),
+    ],
+)
+def test_too_short_marks_only_a_verdict_that_more_origins_could_change(n_origins, lead, too_short):
+    base = cross_validate_lfo(NormalMean(random_state=0), None, noise(20 + n_origins))
+    scatter = np.resize([10.0, -10.0], n_origins)
+    values = base.pointwise["elpd"] + scatter - lead * scatter.std(ddof=1) / np.sqrt(n_origins)
+    other = replace(base, elpd=values.sum(), pointwise=base.pointwise.assign(elpd=values))
+    table = compare({"best": base, "other": other})
+    assert -table["elpd_diff"]["other"] / table["se_diff"]["other"] == pytest.approx(lead)
+    assert table["too_short"].tolist() == [False, too_short]
+
+
+def test_a_winner_among_many_equal_models_may_be_luck(scoring):
+    equal = {f"m{seed}": scoring(noise(300, seed)) for seed in range(20)}
+    table = compare(equal)
+    assert "winner may be luck" in repr(table) and "luck" in table._repr_html_()
+    assert compare(equal, reference="m3").attrs["notes"] == table.attrs["notes"]
+    assert "luck" not in repr(compare(equal | {"clear": scoring(noise(300, 20) + 1)}))
+    assert "luck" not in repr(compare({name: equal[name] for name in list(equal)[:5]}))
+
+
+def test_the_lead_by_luck_is_that_of_equal_models():
+    totals = np.random.default_rng(0).normal(size=(2000, 30))
+    stated = [float(re.search(r"give about (\S+)", luck_note(row))[1]) for row in totals]
+    # The formula takes the quantile 1 - 1 / 60 for the expected maximum, which is 4% less.
+    leads = totals.max(axis=1) - np.median(totals, axis=1)
+    assert np.mean(stated) == pytest.approx(leads.mean(), rel=0.04 + 4 * 0.25 / np.sqrt(2000))
 
 
 def test_paired_error_allows_for_serial_correlation(scoring):

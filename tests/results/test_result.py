@@ -91,7 +91,10 @@ def test_names_stay_text(result):
 def test_exports(result):
     arviz = pytest.importorskip("arviz_stats")
     pytest.importorskip("xarray")
-    dataset, exported = result.to_xarray(), result.to_arviz()
+    with pytest.warns(LFOWarning, match="scored about 2 times.*factor of 1.4.*step equals"):
+        dataset, exported = result.to_xarray(), result.to_arviz()
+    apart = LeaveFutureOut(horizon=2, step=2)
+    assert cross_validate_lfo(FullNormalMean(), None, Y, cv=apart).to_arviz().n_data_points == 25
     assert (
         np.array_equal(dataset["crps"], result.pointwise["crps"])
         and dataset.attrs["elpd"] == result.elpd

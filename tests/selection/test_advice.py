@@ -381,11 +381,11 @@ CASES = [
         {"metrics": "absolute_error"},
     ),
     case(
-        "one row per time step.*'absolute_error'.*columns of y",
+        "one row per time step.*series=.*pooled=True",
         driver,
         {"metrics": "mase", "groups": PAIRS, "cv": Splitter(12)},
-        {"metrics": "absolute_error"},
-        {"model": FullNormalMean(), "X": None, "y": Y.reshape(-1, 2), "groups": None},
+        {"series": np.arange(len(Y)) % 2, "pooled": True},
+        {"series": np.arange(len(Y)) % 2},
     ),
     # scikit-learn's tools.
     case(

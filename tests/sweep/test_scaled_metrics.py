@@ -115,7 +115,7 @@ def test_scaled_errors_are_ranked_on_one_scale_only(stored):
         for size in (None, 60, 30)
     }
     if stored:
-        vars(results[None]).pop("_scales")
+        vars(results[None])["_per_value"] = {}
     with pytest.raises(ValueError, match="None and 30 are on different scales"):
         compare(results, metric="mase")
     assert len(compare(results, metric="absolute_error")) == 3

@@ -56,6 +56,14 @@ def places_by_times(times: Any, whole: Calendar, period: int) -> np.ndarray:
     return calendar.places(times, closed_too=calendar.counts_closed_times(period))
 
 
+def calendar_of_column(column: np.ndarray | None) -> Calendar | None:
+    """The calendar of numbers that rise on an even grid, as a clock does; else None."""
+    if column is None or len(column) < _MIN_CLOCK_ROWS or misleading_coding(column):
+        return None
+    calendar = read_calendar(column)
+    return None if calendar is None or calendar.has_strays else calendar
+
+
 def places_by_column(column: np.ndarray | None, steps: np.ndarray) -> np.ndarray:
     """The places in an undated series: by X's first column if that is a clock, else ``steps``.
 
@@ -63,9 +71,7 @@ def places_by_column(column: np.ndarray | None, steps: np.ndarray) -> np.ndarray
     ``steps``, and mostly just as fast, as 1, 2, 3, 5, 6, ... does. ``column`` is None if X has no
     column that could be one.
     """
-    if column is None or len(column) < _MIN_CLOCK_ROWS or misleading_coding(column):
-        return steps.astype(float)
-    if (calendar := read_calendar(column)) is None or calendar.has_strays:
+    if (calendar := calendar_of_column(column)) is None:
         return steps.astype(float)
     places = calendar.places(column)
     skipped = np.diff(places) - np.diff(steps)

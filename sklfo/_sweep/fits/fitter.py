@@ -52,7 +52,12 @@ class Fitter:
 
     def with_posterior(self, posterior: Any) -> "Fitter":
         """With the user's fit on all rows, which is checked now. The other fits start from it."""
-        holder, end = final_estimator(self.estimator).with_posterior(posterior), self.series.n_steps
+        given = self.given_fit(posterior, self.series.n_steps)
+        return replace(self, given=given, start=given.posterior.capabilities.warm_start_)
+
+    def given_fit(self, posterior: Any, origin: int) -> Fit:
+        """The user's draws as the fit on all steps before ``origin``, if they pass its checks."""
+        holder = final_estimator(self.estimator).with_posterior(posterior)
         whole = replace(
             self,
             estimator=with_final_estimator(self.estimator, holder),
@@ -60,11 +65,10 @@ class Fitter:
             memory=None,
         )
         try:
-            fitted, record = whole.fit(end, end)
+            fitted, record = whole.fit(origin, origin)
         except FitError as error:
             raise error.__cause__ or error from None
-        given = Fit(fitted, replace(record, notes=(*record.notes, _GIVEN)))
-        return replace(self, given=given, start=fitted.capabilities.warm_start_)
+        return Fit(fitted, replace(record, notes=(*record.notes, _GIVEN)))
 
     def with_constants_held(self, *, has_first_fit: bool) -> "Fitter":
         """With the constants that a model takes from its rows fixed for all fits.

@@ -13,7 +13,7 @@ from sklfo._sweep.evidence.maker import SampleMaker
 from sklfo._sweep.evidence.target import Target
 from sklfo._sweep.metric_choice import OF_MEDIAN, asks_for_training
 from sklfo._sweep.metrics.densities import LogMeans
-from sklfo._sweep.metrics.scales import naive_scale, training_values
+from sklfo._sweep.metrics.scales import naive_scales, training_values
 from sklfo._sweep.plan import Plan
 from sklfo._sweep.weights.batch import Batch
 from sklfo._sweep.weights.pooled import Proposal
@@ -26,7 +26,8 @@ class OriginMetrics:
     by_lead: dict[str, np.ndarray] = field(default_factory=dict)
     table: dict[str, np.ndarray] = field(default_factory=dict)  # one entry per predicted value
     without_extremes: dict[str, float] = field(default_factory=dict)  # totals that a few may sway
-    scales: dict[str, np.ndarray] = field(default_factory=dict)  # of scaled metrics, by target
+    scales: dict[str, np.ndarray] = field(default_factory=dict)  # of scaled metrics, for each value
+    sketches: np.ndarray | None = None  # of each value's predictive distribution
     same_as_elpd: set[str] = field(default_factory=set)  # densities of the whole block
     resting_on_few_draws: set[str] = field(default_factory=set)  # other densities, unmended
 
@@ -149,7 +150,11 @@ def _measure_draws(
     for level, values in zip(metrics.quantiles, forecast.quantiles(metrics.quantiles), strict=True):
         table[f"q{level:g}"] = values
     for name in metrics.scaled:
-        found.scales[name] = naive_scale(series, plan, found.origin, 1 + name.startswith("rmsse"))
+        power = 1 + name.startswith("rmsse")
+        found.scales[name] = naive_scales(
+            series, plan, found.origin, power, table["row"], table["target"]
+        )
+    found.sketches = forecast.sketches()
 
     with np.errstate(over="ignore"):  # a tail that heavy is reported with the result
         for name in metrics.from_draws:
@@ -173,11 +178,10 @@ def _score(
             start = plan.window_start(found.origin)
             asked["y_train"] = training_values(series, start, found.origin)
         values = _call_metric(name, function, asked, forecast, found.origin)
-    elif kind == "mase":
-        values = forecast.absolute_error(**point) / found.scales[name][found.table["target"]]
-    elif kind == "rmsse":
-        squares = forecast.squared_error(**point) / found.scales[name][found.table["target"]]
-        return np.sqrt(squares), float(np.sqrt(squares.mean()))
+    elif kind in ("mase", "rmsse"):
+        values = forecast.absolute_error(**point) / found.scales[name]
+        if kind == "rmsse":
+            return values, float(np.sqrt(np.mean(values**2)))
     elif kind == "wis":
         values = forecast.wis(plan.metrics.quantiles)
     else:

@@ -4,7 +4,7 @@ The model is traced on all rows. A fit takes the bounds of its rows as an argume
 off* the others by leaving their entries out of the log density.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -158,6 +158,9 @@ class NumPyroProgram:
         return {name: np.asarray(found[name]) for name in self._shapes}
 
     @in_double_precision
+    def parameter_labels(self) -> dict[str, list[Sequence[Any] | None]]:
+        return {}  # a plate has a name, but its entries have none
+
     def unconstrained(self, values: Arrays) -> Arrays:
         def point_of(draw: Arrays) -> Arrays:
             found = sites.sample_sites(self._model, lambda site: draw.get(site["name"]))

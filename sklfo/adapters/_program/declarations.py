@@ -29,6 +29,9 @@ class ProgramDeclarations:
     def _aligned(self) -> AlignedModel:
         raise NotImplementedError
 
+    def _is_built(self) -> bool:
+        raise NotImplementedError
+
     @property
     def serially_dependent(self) -> bool | None:
         """Whether a row's density depends on earlier rows. A built model's may, for all we know."""
@@ -52,6 +55,16 @@ class ProgramDeclarations:
         return self._view is not None and (
             self._aligned.filtered or not self._has_lags(self._aligned)
         )
+
+    @property
+    def holds_own_y(self) -> bool:
+        """Whether the model was built with its data, and so is never given X or y."""
+        return self._is_built()
+
+    @property
+    def ignores_regressors(self) -> bool:
+        """Whether the model holds its regressors already."""
+        return self._is_built()
 
     @property
     def forward_only_reason(self) -> str | None:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -11,7 +12,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from sklfo._checks import MAX_MATRIX_SIZE
-from sklfo._exceptions import LFOWarning
+from sklfo._exceptions import LFOWarning, NeedsLaterRows
 from sklfo._input.tables import as_features, count_rows
 from sklfo._runtime.seeds import as_seed, derive, fresh_seed
 from sklfo.adapters._base.chains import Chains, RunChains
@@ -20,7 +21,7 @@ from sklfo.adapters._base.given_checks import WrongPosterior
 from sklfo.adapters._base.rows import Rows
 from sklfo.adapters._program.aligned import AlignedModel, PointwiseDensities, too_large
 from sklfo.adapters._program.aligning.target import Match
-from sklfo.adapters._program.backend.interface import Arrays, Refusal, Shapes
+from sklfo.adapters._program.backend.interface import Arrays, Shapes
 from sklfo.adapters._program.declarations import HIDDEN_LAGS, ProgramDeclarations, lag_obstacle
 from sklfo.adapters._program.filtering.filters import StateFilters
 from sklfo.adapters._program.holder import ProgramHolder
@@ -136,6 +137,9 @@ class ProgramEstimator(ProgramHolder, ProgramDeclarations):
         # PyMC adds the transform to an unconstrained variable's name, as in sigma_log__.
         states |= {n.removesuffix("__").rpartition("_")[0] for n in states if n.endswith("__")}
         return {name: values for name, values in found.items() if name not in states}
+
+    def __sklfo_parameter_labels__(self) -> dict[str, list[Sequence[Any] | None]]:
+        return self._aligned.program.parameter_labels()
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
         """Log density of everything in the model that has no rows, Jacobians included.
@@ -270,7 +274,7 @@ class ProgramEstimator(ProgramHolder, ProgramDeclarations):
             return aligned if same else self._inspect(view.with_y(known, first)), first
         longer = self._inspect(view.continued(len(self.y_train_), later))
         if not self._fits_alike(longer, 0):
-            raise Refusal(
+            raise NeedsLaterRows(
                 "The model changes when rows are added, because it takes constants or sizes from "
                 "X or from the length. Score it with cross_validate_lfo or PSISLFOScorer, or call "
                 "for_series with all rows before fit."

@@ -1,5 +1,6 @@
 """A PyMC model that has been lined up with its rows: sampling, scoring and forecasting."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -91,6 +92,10 @@ class PyMCProgram:
             self._graphs.given(points), _n_draws(points)
         )
         return dict(zip(values, found, strict=True))
+
+    def parameter_labels(self) -> dict[str, list[Sequence[Any] | None]]:
+        coords, dims = self._model.coords, self._model.named_vars_to_dims
+        return {name: [coords.get(dim) for dim in axes] for name, axes in dims.items()}
 
     def unconstrained(self, values: Arrays) -> Arrays:
         known: dict[Variable, np.ndarray] = {}

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from sklfo._checks import check_integer
-from sklfo._exceptions import LFOWarning
+from sklfo._exceptions import LFOWarning, NeedsLaterRows
 from sklfo._input.tables import as_features, count_rows, take_rows
 from sklfo._input.which_rows import FOLLOWS, which_rows
 from sklfo.adapters._base.chains import Chains, RunChains
@@ -274,7 +274,7 @@ class StanEstimator(NUTSAdapter, RebuildingAdapter, StanDeclarations):
         if not self._inspection.scoring.on_all_rows or rows is series:
             return rows, first
         if len(rows) > len(series) or not series.holds_X(rows.X, 0):
-            raise ValueError(_OTHER_ROWS)
+            raise NeedsLaterRows(_OTHER_ROWS)
         return rows.followed_by(series[len(rows) :]), first
 
     # Shared steps.

@@ -39,6 +39,7 @@ class LinearGaussian(RegressorMixin, NamedDraws):
     """
 
     accepts_missing = True
+    takes_only_numbers = True
     n_draws: int
     random_state: Any
     intercept_prior: Any

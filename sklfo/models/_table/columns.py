@@ -43,8 +43,11 @@ def as_response(y: Any, model: str) -> np.ndarray:
     return values if values.ndim == 1 else column_or_1d(values, warn=True)
 
 
-def choose_clock(X: Any, time_col: Any) -> Clock:
-    """The clock that ``time_col`` names. "auto" is a date column, a time index or column 0."""
+def choose_clock(X: Any, time_col: Any, *, first_is_clock: bool = True) -> Clock:
+    """The clock that ``time_col`` names. "auto" is a date column, a time index or column 0.
+
+    Unless ``first_is_clock``, "auto" gives no clock in place of column 0.
+    """
     names = list(getattr(X, "columns", ()))
     if time_col is None:
         return None
@@ -54,6 +57,8 @@ def choose_clock(X: Any, time_col: Any) -> Clock:
             return found[0]
         if time_index(X, "X") is not None:
             return INDEX
+        if not first_is_clock:
+            return None
         if X.shape[1]:
             return 0
     elif isinstance(time_col, Integral) and -X.shape[1] <= int(time_col) < X.shape[1]:
@@ -89,19 +94,27 @@ def split_columns(X: Any, clock: Clock, day_first: bool | None = None) -> tuple[
             X, clock, axis=1
         ).astype(np.float64)
 
-    times: Any = None
-    if clock == INDEX:
-        times = time_index(with_index_settled(X, day_first), "X")
-        if times is None:
-            raise ValueError("The model's clock is the index of X, but this X has no time index.")
-    regressors = []
-    for position, (label, column) in enumerate(to_pandas(X).items()):
-        name = f"Column {label!r} of X"
-        if position != clock:
-            regressors.append(as_numbers(column, name))
-        elif (times := as_times(column, name, day_first=day_first)) is None:
-            times = _numeric_times(np.asarray(column), name)
-    return times, np.column_stack([np.empty((X.shape[0], 0)), *regressors])
+    regressors = [
+        as_numbers(column, f"Column {label!r} of X")
+        for position, (label, column) in enumerate(to_pandas(X).items())
+        if position != clock
+    ]
+    return clock_times(X, clock, day_first), np.column_stack(
+        [np.empty((X.shape[0], 0)), *regressors]
+    )
+
+
+def clock_times(X: Any, clock: Clock, day_first: bool | None = None) -> Any:
+    """The times alone, as ``split_columns`` gives them. The other columns may hold anything."""
+    if isinstance(clock, int):
+        column, name = to_pandas(X).iloc[:, clock], clock_name(X, clock)
+        times = as_times(column, name, day_first=day_first)
+        return _numeric_times(np.asarray(column), name) if times is None else times
+    if clock is None:
+        return None
+    if (times := time_index(with_index_settled(X, day_first), "X")) is None:
+        raise ValueError("The model's clock is the index of X, but this X has no time index.")
+    return times
 
 
 def _numeric_times(values: np.ndarray, name: str) -> np.ndarray:

@@ -181,6 +181,9 @@ class Program(Protocol):
     def constrained(self, points: Arrays) -> Arrays:
         """The parameters on their own scales, under the names that the user gave them."""
 
+    def parameter_labels(self) -> dict[str, list[Sequence[Any] | None]]:
+        """For those of ``constrained`` that have any, the labels along each axis."""
+
     def unconstrained(self, values: Arrays) -> Arrays:
         """The inverse of :meth:`constrained`."""
 
