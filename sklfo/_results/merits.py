@@ -45,7 +45,7 @@ def merits_of(
         if len(values) > 1:
             raise ValueError(
                 f"The results' {metric} cannot be compared: they differ in {setting} "
-                f"({listed(sorted(values))}). Use one for all models."
+                f"({listed(sorted(values))}). Run all models with the same {setting}=."
             )
     _require_one_scale(results, metric)
     if metric in ("coverage", "pit") and greater_is_better is None:

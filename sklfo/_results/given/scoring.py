@@ -122,6 +122,11 @@ def _scored(table: pd.DataFrame, like: LFOResult) -> LFOResult:
     notes = []
     if n_unused := len(table) - len(rows):
         notes.append(f"y is missing for {counted(n_unused, 'forecast')} of the table.")
+    if levels and levels != ours:
+        notes.append(
+            "The WIS is from other quantiles than those of like. To compare on it, run the other "
+            f"models with quantiles={levels}."
+        )
     if n_crossed := int((np.diff([*quantiles.values()], axis=0) < 0).any(axis=0).sum()):
         notes.append(
             f"In {counted(n_crossed, 'forecast')} a higher quantile lies below a lower one. They "

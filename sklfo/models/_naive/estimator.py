@@ -119,6 +119,10 @@ class SeasonalNaive(RegressorMixin, BaseEstimator):
         X, values = as_table(X), target_values(y)
         validate_data(self, X, skip_check_array=True)
         require_same_length(X, values)
+        if np.isnan(values).all():
+            raise ValueError(
+                "y has no training value that is not NaN. Train on more rows (min_train_size)."
+            )
         self._read_training(X, values)
         self.detects_gaps_ = self._calendar is not None
         self.X_train_, self.y_train_ = copy_table(X), y.copy() if is_pandas(y) else values.copy()
@@ -170,7 +174,8 @@ class SeasonalNaive(RegressorMixin, BaseEstimator):
         A training row is predicted one step ahead, and a later row from all the training rows. The
         first row has nothing before it, and gets the mean of y.
         """
-        rows = self._rows.followed_by(self._read(self._checked_table(X), self._rows.y[:0]))
+        X = self._checked_table(X)
+        rows = self._rows.followed_by(self._read(X, self._rows.y[:0]))
         found, later = self._predictive(rows, unknown_first=True), slice(len(self._rows.y), None)
         mean = np.where(np.isnan(found.location), np.nanmean(self._rows.y), found.location)
         mean, sd = (one[later].reshape(-1, *self._row_shape) for one in (mean, found.sd))
@@ -290,8 +295,9 @@ class SeasonalNaive(RegressorMixin, BaseEstimator):
 
     def _following(self, X: Any, y: Any) -> WalkRows:
         """The training rows and then those of X, for whose first rows y holds the values."""
+        X = self._checked_table(X)
         known = target_values(y) if len(y) else self._rows.y[:0]
-        rows = self._rows.followed_by(self._read(self._checked_table(X), known))
+        rows = self._rows.followed_by(self._read(X, known))
         rows.require_order()
         return rows
 
