@@ -157,6 +157,8 @@ class Declarations:
     #: Whether it holds a copy of y for all its rows. The rows of a forecast are then shown to it as
     #: missing, whereas other estimators are shown stand-ins, on which no forecast depends.
     holds_own_y: bool = False
+    #: Whether that copy lacks some of the later rows that ``for_series`` showed it.
+    lacks_future_rows: bool = False
     #: Whether rows of a gap can be hidden from it by NaN in y, even if it takes no missing values.
     hides_rows: bool = False
     #: Why PSIS cannot be right for it. The text is raised as an error.

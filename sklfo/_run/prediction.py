@@ -6,6 +6,7 @@ any is fitted.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,11 @@ _REFITTED = (
     "The model must be fitted together with the rows that it forecasts, since it takes constants "
     "from X or its length, or is a Stan program with latent states. So posterior= could not serve, "
     "and it was fitted again."
+)
+_BUILT_ROWS = (
+    "A built model can forecast only the rows that it was built with. Append the future rows to "
+    "its data, with their regressors and with a typical value of y as a placeholder, and build it "
+    "again. Then pass those rows here too, with NaN in y. No fit counts the placeholders."
 )
 
 
@@ -85,17 +91,29 @@ def prepare_prediction(
     # The plan of a metric of predictive draws meets the same obstacles as a forecast does.
     plan = Plan(np.array([origin]), reach - origin, method="exact", metrics=Metrics({"crps": None}))
     with recorded_fallbacks() as fallbacks:
-        informed, shown = prepare_for_series(
-            estimator,
-            shown,
-            0,
-            origin,
-            reach,
-            check=lambda series: require_transformable_targets(estimator, series),
-        )
+        informed, shown = _prepared(estimator, shown, origin, reach)
         check_capabilities(informed, plan)
     shown = replace(shown, notes=(*shown.notes, *fallbacks))
     return Prediction(Fitter(informed, shown, plan, seed), series, has_stand_ins)
+
+
+def _prepared(
+    estimator: Any, series: TimeSeries, origin: int, reach: int
+) -> tuple[Any, TimeSeries]:
+    """``prepare_for_series``, with advice for a model that was built without the future rows."""
+    check, is_built = (
+        partial(require_transformable_targets, estimator),
+        capabilities_of(estimator).holds_own_y,
+    )
+    try:
+        informed, series = prepare_for_series(estimator, series, 0, origin, reach, check=check)
+    except ValueError as error:
+        if is_built:  # a model that lacks those rows may not even be lined up with y
+            error.args = (f"{error} {_BUILT_ROWS}",)
+        raise
+    if is_built and capabilities_of(informed).lacks_future_rows:
+        raise ValueError(_BUILT_ROWS)
+    return informed, series
 
 
 def draw_paths(prediction: Prediction, posterior: Any) -> Paths:

@@ -15,7 +15,7 @@ from packaging.version import Version
 from scipy import stats
 from sklearn.base import clone
 
-from sklfo import LeaveFutureOut, LFOSearchCV, cross_validate_lfo
+from sklfo import LeaveFutureOut, LFOSearchCV, cross_validate_lfo, forecast
 from sklfo.adapters import PyMCEstimator
 
 pm = pytest.importorskip("pymc")
@@ -259,3 +259,23 @@ def test_each_class_of_marketing_mix_model_takes_its_table(geos):
     paths = aligned.paths(points, (N - 1) * width, N * width, 0, lags=False)
     errors = (paths[:, table.index[-width:].argsort()] - mean[-1]) / spread
     assert min(stats.kstest(one, "norm").pvalue for one in errors.T) > 1e-3
+
+
+def test_a_bambi_model_forecasts_the_rows_that_were_appended_to_its_data():
+    bambi = pytest.importorskip("bambi")
+    table = pd.DataFrame({"day": np.arange(N) // 2, "shop": ["a", "b"] * (N // 2), "x": noise(N)})
+    table["y"] = np.random.default_rng(0).poisson(np.exp(1 + table["x"] / 2))
+    known, future = table[:-4], table[-4:].drop(columns="y")
+    model = bambi.Model("y ~ x + shop", known, family="poisson")
+    fit = model.fit(1000, chains=2, cores=1, progressbar=False, random_seed=0)
+    theirs = model.predict(fit, data=future, inplace=False).posterior["mu"].mean(["chain", "draw"])
+    every, options = pd.concat([known, future]), {"groups": "day", "series": "shop", "pooled": True}
+    with pytest.raises(ValueError, match="only the rows that it was built with. Append"):
+        forecast(PyMCEstimator(model, independent_rows=True), every, "y", **options)
+
+    longer = bambi.Model("y ~ x + shop", every.fillna({"y": 3}), family="poisson")
+    estimator = PyMCEstimator(longer, independent_rows=True, **SMALL)
+    for posterior in (None, fit):
+        made = forecast(estimator, every, "y", posterior=posterior, **options)
+        error = 4 * np.sqrt(float(theirs.max()) / 1000)
+        assert_allclose(made.sort_values(["time", "series"])["mean"], theirs, atol=error)

@@ -154,6 +154,11 @@ class AlignedModel:
             np.add.at(found, place, self.evaluated.log_jacobians(match, y[place]))
         return found
 
+    def has_rows(self, start: int, stop: int) -> bool:
+        """Whether the model has an entry for each of these rows of y, be it masked or not."""
+        rows = [match.variable.row_numbers(self.layout.n_rows) for match in self.matches]
+        return bool(np.isin(np.arange(start, stop) + self.offset, np.concatenate(rows)).all())
+
     def require_terms(self, y: np.ndarray, first: int) -> None:
         """Refuse the model if a value of y from row ``first`` on has no term, and would score 0."""
         _ = self.log_jacobians  # computing them refuses a curve without a slope

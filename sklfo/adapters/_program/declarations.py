@@ -9,8 +9,8 @@ from sklfo.adapters._program.aligned import AlignedModel
 
 HIDDEN_LAGS = (
     "A built model may hold lags of y among its constants, so a forecast past lead 1 could see "
-    "held-out values. If it has no lags, say so with independent_rows=True. Otherwise pass a "
-    "function of the data, or keep to the ELPD without a gap."
+    "held-out values or placeholders. If it has no lags, say so with independent_rows=True. "
+    "Otherwise pass a function of the data, or keep to lead 1 or to the ELPD without a gap."
 )
 _LAGS_AND_PATHS = (
     "Steps cannot be hidden from a model that has both lags of y and states without a filter. "
@@ -93,6 +93,12 @@ class ProgramDeclarations:
         return aligned.draw_obstacle or (
             lag_obstacle(aligned) if linked and not aligned.apart(step) else None
         )
+
+    @property
+    def lacks_future_rows(self) -> bool:
+        """Whether a built model was made without some of the rows that follow the training rows."""
+        view = self._view
+        return view is not None and not self._aligned.has_rows(view.n_known, len(view.rows))
 
     @property
     def lag_obstacle(self) -> str | None:

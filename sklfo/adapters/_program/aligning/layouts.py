@@ -36,11 +36,12 @@ def lay_out(
     rows = {name: r for variable in variables for name, r in variable.rows(shapes, n_rows).items()}
     side = tuple(variable for variable in variables if variable not in target)
     missing, gaps = Arrays(), np.zeros((n_rows, y[:1].size), dtype=bool)
+    holes, without_future = gaps.copy(), y.astype(float)
+    without_future[np.argwhere(~np.isnan(y))[:, 0].max(initial=-1) + 1 :] = 0
     for match in matches:
-        is_missing = np.isnan(match.values_of_y(y, beyond=0))
-        gaps[np.ix_(match.variable.row_numbers(n_rows).clip(0), np.array(match.columns))] = (
-            is_missing
-        )
+        entries = np.ix_(match.variable.row_numbers(n_rows).clip(0), np.array(match.columns))
+        gaps[entries] = is_missing = np.isnan(match.values_of_y(y, beyond=0))
+        holes[entries] = np.isnan(match.values_of_y(without_future, beyond=0))
         missing |= match.variable.spread(is_missing, shapes)
     # Where an entry is left out, so is what its weight adds.
     missing |= {
@@ -50,7 +51,7 @@ def lay_out(
     }
     missing = {name: is_missing for name, is_missing in missing.items() if is_missing.any()}
     curve = matches[0].curve.forward
-    return Layout(n_rows, rows, target, side, (), missing, gaps, curve)
+    return Layout(n_rows, rows, target, side, (), missing, gaps, curve, holes)
 
 
 def without_missing(evaluation: Evaluation, layout: Layout) -> Arrays:

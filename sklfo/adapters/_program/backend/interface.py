@@ -142,6 +142,9 @@ class Layout:
     missing: Arrays = field(default_factory=dict)
     gaps: np.ndarray | np.bool_ = np.False_  # the same flags, of shape (n_rows, n_columns)
     curve: Callable[[Any], Any] = np.positive  # the model observes curve(y), up to its units
+    # The gaps before the last known y. In a simulated path they stay missing, as the model has seen
+    # them. Later gaps are rows to forecast, whose simulated values become the next rows' lags.
+    holes: np.ndarray | np.bool_ = np.False_
 
 
 class Program(Protocol):

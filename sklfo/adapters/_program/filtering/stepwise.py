@@ -89,7 +89,7 @@ class StepwiseModel:
             draws += _draws_of_state(tape, conditional, outputs)
         # A missing value is drawn into a scalar of its own, so the model still sees it as missing.
         given = traced_y.ids.reshape(layout.n_rows, -1)
-        by_row = np.where(layout.gaps, tape.new(given.shape).ids, given)
+        by_row = np.where(layout.holes, tape.new(given.shape).ids, given)
         densities: list[list[int]] = [[] for _ in by_row]
         for match in self._matches:
             for row in match.variable.row_numbers(layout.n_rows).tolist():

@@ -125,7 +125,8 @@ class BuiltModel(EvaluatedModel):
         with self._lock:
             notes += self.verify(matches, y)
             # A filter keeps later states out of its program's fits, so no other can share that.
-            key = layout.target, layout.side, layout.gaps.tobytes(), layout.growing, no_filter
+            absent = layout.gaps.tobytes(), layout.holes.tobytes()
+            key = layout.target, layout.side, absent, layout.growing, no_filter
             if key not in self._programs:
                 program = self.build.compile(layout)
                 # A built model's program takes y on the scale on which the model observes it.

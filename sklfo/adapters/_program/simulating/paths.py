@@ -51,7 +51,7 @@ class PathSimulator:
             if lags and lead:
                 series = np.repeat(real[None].astype(float), n_draws, axis=0)
                 series[:, row - lead : row] = paths[:, :lead]
-                series = np.where(self.layout.gaps, real, series)  # the model sees gaps as before
+                series = np.where(self.layout.holes, real, series)
                 series = self.rescaled(series, Match.to_observed).reshape(n_draws, *self.y.shape)
             for number, match in enumerate(self.matches):
                 if not match.variable.has(row, n_rows):  # the model only conditions on this row
