@@ -93,6 +93,7 @@ def core_objects():
         "FunctionEstimator": adapters.FunctionEstimator(sample_mean, unit_normal, random_state=0),
         "PrefixEstimator": adapters.PrefixEstimator(prefix_likelihood, random_state=0),
         "seasonal": models.BayesianAR(seasonality={12: 2}, **small),
+        "SeasonalNaive": models.SeasonalNaive(4, drift=True, **small),
         "Refittable": sklfo.Refittable(models.ConjugateRegression(**small)),
     }
     cv = sklfo.LeaveFutureOut(30, horizon=2, block_size=None)
@@ -102,6 +103,12 @@ def core_objects():
             estimators[name], TIME, dated, cv=cv, metrics=["crps", "coverage", "pit"], audit=1
         )
         for name in ("BayesianAR", "ConjugateRegression")
+    }
+    panel = {"groups": np.arange(44) // 2, "series": ["a", "b"] * 22, "pooled": True}
+    panel |= {"cv": sklfo.LeaveFutureOut(18), "metrics": ["mase", "crps"]}
+    pooled = {
+        name: sklfo.cross_validate_lfo(estimators[model], TIME, Y, **panel)
+        for name, model in [("line", "ConjugateRegression"), ("naive", "SeasonalNaive")]
     }
     spans = sklfo.LeaveFutureOut(origins=["2003-02-01", "2003-07-01"], horizon="90 days")
     error = sklfo.FitError("The fit at origin 31 failed.")
@@ -113,6 +120,10 @@ def core_objects():
         "several series": sklfo.cross_validate_lfo(
             conjugate, TIME, Y, series=["a", "b"] * 22, cv=sklfo.LeaveFutureOut(18)
         ),
+        "pooled": pooled["line"],
+        "mixture": sklfo.stack(pooled),
+        "given forecasts": sklfo.score_forecasts(pooled["line"].forecasts, like=pooled["naive"]),
+        "forecast": sklfo.forecast(estimators["SeasonalNaive"], None, Y, horizon=2),
         "moved draws": sklfo.cross_validate_lfo(conjugate, TIME, Y, moment_match=True),
         "tracked": sklfo.cross_validate_lfo(
             conjugate, TIME, Y, metrics=["mase", "wis"], track_parameters=True
@@ -209,6 +220,7 @@ def _parts(stored):
             stored.forecasts,
             stored.audit,
             stored.parameters,
+            stored.weights,
         ]
         tables = [frame.select_dtypes("number") for frame in frames if frame is not None]
         return [stored.elpd, stored.se, stored.mcse, stored.n_fits, stored.reliable, *tables]

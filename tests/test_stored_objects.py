@@ -35,7 +35,7 @@ def test_opens_with_the_same_numbers(key):
     _, group, name = key.split("/")
     if group != "core":
         pytest.importorskip(group)
-    if name in ("comparison", "LFOSearchCV") and pd.__version__ < "3":
+    if name in ("comparison", "LFOSearchCV", "forecast") and pd.__version__ < "3":
         pytest.skip("it holds objects of pandas 3")
     content, expected = STORED[key]
     for package in ("pyarrow", "tblib"):  # if installed, they pickle pandas' text and exceptions
@@ -82,6 +82,10 @@ def test_stored_objects_go_on_working():
         ("format_2", {"StanEstimator", "StatsmodelsEstimator"} | LATEST),
         ("format_3", LATEST),
         ("format_3b", LATEST),
+        (
+            "format_3d",
+            {"NumPyroEstimator", "PyMCEstimator", "StanEstimator", "StatsmodelsEstimator"},
+        ),
     ],
 )
 def test_every_public_class_is_stored(folder, added_since):
@@ -112,6 +116,28 @@ def test_a_result_of_format_3_keeps_its_horizons_scales_rows_and_notes():
     assert "horizon 3 to 4" in str(result) and result.notes == ["One time step is 1 month."]
     assert result.scores_by(TIME[:, 0] > 0.65)["n_forecasts"].tolist() == [4, 3]
     assert_allclose(result._scales["mase"], [abs(Y[1:n] - Y[: n - 1]).mean() for n in (25, 30)])
+
+
+@needs_numpy_2
+def test_results_of_earlier_releases_can_be_mixed():
+    old = pickle.loads(STORED["format_3/core/tracked"][0])
+    new = cross_validate_lfo(models.SeasonalNaive(), TIME, Y, metrics=["mase", "wis"])
+    mixed = sklfo.stack({"old": old, "new": new})
+    assert list(mixed.totals) == ["elpd", "mase"] and "'wis'" in mixed.notes[0]
+    assert len(compare({"old": old, "new": new, "mixed": mixed}, metric="mase")) == 3
+    with pytest.raises(ValueError, match="earlier release.*Run it again"):
+        sklfo.score_forecasts(new.forecasts, like=old)
+
+
+@needs_numpy_2
+def test_a_stored_pooled_result_can_be_mixed_split_and_matched():
+    pooled, mixed = (pickle.loads(STORED[f"format_3d/core/{n}"][0]) for n in ("pooled", "mixture"))
+    assert sklfo.stack({"only": pooled}).totals == pytest.approx(pooled.totals)
+    assert len(compare({"a": pooled, "b": mixed}, metric="crps", by_series=True)) == 4
+    assert (
+        sklfo.score_forecasts(mixed.forecasts, like=pooled).totals["mase"] == mixed.totals["mase"]
+    )
+    assert mixed.next_weights.index.tolist() == ["line", "naive"]
 
 
 def test_a_bundle_with_time_zones():

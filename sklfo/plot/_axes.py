@@ -16,6 +16,8 @@ from sklfo._results.values import series_names
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LEGEND_HEIGHT = 24  # of one line, in points
+
 
 def axes_or_new(ax: "Axes | None", size: tuple[float, float] = (7, 3.5)) -> "Axes":
     """``ax``, or if that is None the axes of a new figure of this size in inches."""
@@ -31,6 +33,8 @@ def literal(text: Any) -> str:
 
 def legend_above(ax: "Axes") -> None:
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderaxespad=0)
+    if title := ax.get_title("left"):  # on narrow axes the two would collide
+        ax.set_title(title, loc="left", pad=_LEGEND_HEIGHT)
 
 
 def legend_of_names(

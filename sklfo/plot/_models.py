@@ -61,7 +61,7 @@ def plot_by_lead(
     series: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Each model's mean error at each lead, as in its ``by_lead``, with the best model first.
+    """Each model's mean error at each lead, as in its ``by_lead``. The legend is best first.
 
     ``metric`` is by default the first that all the results have by lead. A panel's series are
     averaged, unless ``series`` picks one.
@@ -79,13 +79,14 @@ def plot_by_lead(
             f"{metric!r}. Run each model with it in metrics=, as in metrics=['crps']."
         )
     ranking, ax = compare(results, metric=metric).index, axes_or_new(ax)
-    lines = [ax.plot(tables[name][metric], marker="o", markersize=4)[0] for name in ranking]
+    # Drawn in the given order, so that each model has the colour that plot_weights gives it.
+    lines = {k: ax.plot(one[metric], marker="o", markersize=4)[0] for k, one in tables.items()}
     if metric == "coverage":
         ax.axhline(results[ranking[0]].interval or 0, color="0.3", linestyle="--", linewidth=0.8)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set(xlabel="lead", ylabel=literal(f"mean {metric}"))
     title_series(ax, series)
-    legend_of_names(ax, lines, ranking, **_BESIDE)
+    legend_of_names(ax, [lines[name] for name in ranking], ranking, **_BESIDE)
     return ax
 
 

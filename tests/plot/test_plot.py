@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from oracles import noise
+from panels import BY_STORE, DAYS, LONG, WIDE, Fixed
 
-from sklfo import LeaveFutureOut, compare, cross_validate_lfo, plot
+from sklfo import LeaveFutureOut, compare, cross_validate_lfo, forecast, plot, stack
 from sklfo.models import BayesianTrend
 
 matplotlib = pytest.importorskip("matplotlib")
@@ -88,3 +89,45 @@ def test_series_must_be_chosen():
     with pytest.raises(ValueError, match="series="):
         plot.plot_pareto_k(result)
     assert "$a_$<" in shown(plot.plot_pareto_k(result, series="$a_$"))
+
+
+@pytest.mark.parametrize("layout", ["pooled", "wide", "each"])
+def test_one_series_of_a_panel(layout):
+    data = (None, WIDE) if layout == "wide" else (LONG, "sales")
+    labels = {} if layout == "wide" else BY_STORE | {"pooled": layout == "pooled"}
+    result = cross_validate_lfo(Fixed(), *data, metrics="pit", **labels)
+    ax = plot.plot_forecasts(result, series="south")
+    assert_allclose(ax.lines[1].get_ydata(), WIDE["south"][20:])
+    assert ax.lines[0].get_xdata().tolist() == DAYS[20:].tolist() and ">south<" in shown(ax)
+    bars = plot.plot_calibration(result, series="south", bins=2).patches[:2]
+    assert bars[0].get_height() == pytest.approx(2 * (WIDE["south"][20:] < 0).mean())
+    table = forecast(Fixed(), *data, horizon=3, **labels)
+    past, future = plot.plot_future(table, series="south", n_past=5).lines
+    assert_allclose(past.get_ydata(), WIDE["south"][-5:])
+    assert_allclose(future.get_ydata(), table.query("series == 'south'")["mean"])
+    for draw, what in [(plot.plot_forecasts, result), (plot.plot_future, table)]:
+        with pytest.raises(ValueError, match="'north', 'south', 'west'"):
+            draw(what)
+        with pytest.raises(ValueError, match="target=; got 'east'"):
+            draw(what, series="south", target="east")
+
+
+def test_rows_without_series_are_not_joined_up():
+    result = cross_validate_lfo(Fixed(), LONG, "sales", groups="day", metrics="pit")
+    assert [line.get_linestyle() for line in plot.plot_forecasts(result).lines] == ["None"] * 2
+
+
+def test_error_by_lead_and_weights(results):
+    ax = plot.plot_by_lead(results)
+    for line, result in zip(ax.lines, results.values(), strict=True):
+        assert_allclose(line.get_xydata(), result.by_lead["pit"].reset_index())
+    with pytest.raises(ValueError, match=r"by lead \(pit\); got 'crps'"):
+        plot.plot_by_lead(results, "crps")
+    mixed = stack(results)
+    weights = plot.plot_weights(mixed)
+    heights = weights.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(heights) == {0, *mixed.weights[NAMES[0]]}
+    for svg in (shown(ax), shown(weights)):
+        assert "&lt;b&gt;x&lt;/b&gt;" in svg and ">$a_$<" in svg and ">_hidden<" in svg
+    with pytest.raises(ValueError, match=r"Pass stack\(results\)"):
+        plot.plot_weights(results[NAMES[0]])
