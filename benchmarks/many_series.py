@@ -1,6 +1,6 @@
 """Ten times the series: the time of each step from a panel's table to its forecast.
 
-The panel has 100 days, of which the last 20 are forecast 2 days ahead. The model is SeasonalNaive,
+The panel has 100 days, and 19 origins predict 2 days each. The model is SeasonalNaive,
 whose fits cost nothing, so that the times are those of sklfo's own work.
 """
 

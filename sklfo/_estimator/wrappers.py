@@ -75,6 +75,8 @@ def require_protocol(estimator: Any) -> None:
         raise TypeError(f"Pass an instance, {estimator.__name__}(), rather than the class.")
     if isinstance(final_estimator(estimator), FrozenEstimator):
         raise TypeError("A FrozenEstimator cannot be refitted. Pass the estimator inside it.")
+    if hasattr(estimator, "best_estimator_") and not capabilities_of(estimator).has(*REQUIRED):
+        raise TypeError("A search is no Bayesian estimator itself. Pass its best_estimator_.")
     capabilities_of(estimator).require("Leave-future-out scoring", *REQUIRED)
 
 

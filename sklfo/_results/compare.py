@@ -20,11 +20,11 @@ from sklfo._numerics.autocorrelation import correlated_lags, standard_error_of_s
 from sklfo._numerics.model_weights import pseudo_bma_plus_weights, stacking_weights
 from sklfo._results.blocks import blocks_by_series
 from sklfo._results.cautions import is_too_short, luck_note
-from sklfo._results.combine import combine
 from sklfo._results.layouts import of_series, on_one_layout, split_by_series
 from sklfo._results.merits import merits_of
 from sklfo._results.pairing import require_comparable, require_results
 from sklfo._results.result import LFOResult
+from sklfo._results.shared_series import left_out_message, on_shared_series, shared_and_other
 from sklfo._results.summary import metric_mean
 
 # Below this difference in ELPD, the normal approximation behind se_diff is poor: Sivula, Magnusson,
@@ -47,7 +47,7 @@ class Comparison(pd.DataFrame):
 
     def _footnotes(self) -> list[str]:
         """The lines under the table: series left out, a lucky winner, and models not to trust."""
-        notes = [_left_out_message(self.attrs["left_out"])] if self.attrs.get("left_out") else []
+        notes = [left_out_message(self.attrs["left_out"])] if self.attrs.get("left_out") else []
         notes += self.attrs.get("notes", [])
         reliable = self.get("reliable")
         if isinstance(reliable, pd.Series) and reliable.dtype == bool and not reliable.all():
@@ -148,13 +148,13 @@ def compare(
         table, left_out = _compared_by_series(results, options, shared_series)
     else:
         results = on_one_layout({name: of_series(one, series) for name, one in results.items()})
-        results, left_out = _on_shared_series(results) if shared_series else (results, [])
+        results, left_out = on_shared_series(results) if shared_series else (results, [])
         table = _compared(results, *options)
     comparison = Comparison(table)
     comparison.attrs = table.attrs
     if left_out:
         comparison.attrs["left_out"] = left_out
-        warnings.warn(_left_out_message(left_out), LFOWarning, stacklevel=2)
+        warnings.warn(left_out_message(left_out), LFOWarning, stacklevel=2)
     return comparison
 
 
@@ -163,7 +163,7 @@ def _compared_by_series(
 ) -> tuple[pd.DataFrame, list[Any]]:
     """The tables of all series as one, and the names of those that some result lacks."""
     parts = {model: split_by_series(result) for model, result in results.items()}
-    shared, left_out = _shared_and_other(parts, results)
+    shared, left_out = shared_and_other(parts, results)
     if left_out and not shared_series:
         raise ValueError(
             f"Not every result has the series {listed([repr(name) for name in left_out])}. Pass "
@@ -248,30 +248,6 @@ def _compared(
     if note := luck_note(np.array([totals[name] for name in names])[near_best]):
         table.attrs["notes"] = [note]
     return table
-
-
-def _on_shared_series(results: Mapping[Any, LFOResult]) -> tuple[dict[Any, LFOResult], list[Any]]:
-    """The results cut down to the series that all of them have, and the names of the others."""
-    shared, left_out = _shared_and_other({key: one._parts for key, one in results.items()}, results)
-    kept = {key: combine({n: result._parts[n] for n in shared}) for key, result in results.items()}
-    return kept, left_out
-
-
-def _shared_and_other(
-    parts: Mapping[Any, Mapping[Any, LFOResult]], results: Mapping[Any, LFOResult]
-) -> tuple[list[Any], list[Any]]:
-    """The series that every model has among its ``parts``, and those that some lack or skipped."""
-    names = dict.fromkeys(name for one in parts.values() for name in one)
-    shared = dict.fromkeys(name for name in names if all(name in one for one in parts.values()))
-    if not shared:
-        raise ValueError("The results share no series. Run the models on the same table.")
-    names |= dict.fromkeys(name for result in results.values() for name in result.skipped)
-    return list(shared), [name for name in names if name not in shared]
-
-
-def _left_out_message(names: list[Any]) -> str:
-    shown = listed([repr(name) for name in names])
-    return f"{len(names)} series were left out, because not every model scored them: {shown}."
 
 
 def _model_weights(ranked: list[LFOResult], kind: str, repeats: float) -> np.ndarray:

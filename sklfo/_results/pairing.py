@@ -49,7 +49,7 @@ def find_mismatch(first: LFOResult, second: LFOResult) -> str | None:
     if lone:
         return (
             f"series: only one of them has {listed(lone)}. Pass shared_series=True to "
-            "compare, which leaves those out"
+            "compare or stack, which leaves those out"
         )
     for setting in ("horizon", "gap"):
         values = getattr(first, setting), getattr(second, setting)

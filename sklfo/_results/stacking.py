@@ -1,6 +1,7 @@
 """The mixture of several models, scored as if its weights had been learnt along the way."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from sklfo._checks import listed
+from sklfo._checks import check_choice, listed
+from sklfo._exceptions import LFOWarning
 from sklfo._numerics.model_weights import sequential_stacking_weights
 from sklfo._results.blocks import Predicted
 from sklfo._results.combine import combine
@@ -18,12 +20,13 @@ from sklfo._results.layouts import on_one_layout
 from sklfo._results.mixed_values import mixed_values
 from sklfo._results.pairing import require_comparable, require_results
 from sklfo._results.result import LFOResult
+from sklfo._results.shared_series import left_out_message, on_shared_series
 
 # The metrics that are log densities of whole time steps.
 _OF_STEPS = ("elpd_marginal", "elpd_simulated")
 
 
-def stack(results: Mapping[Any, LFOResult]) -> LFOResult:
+def stack(results: Mapping[Any, LFOResult], *, shared_series: bool = False) -> LFOResult:
     """Score the mixture of several models, with weights that are learnt from the past alone.
 
     At each origin the weights are those of the mixture that did best on the blocks that had ended
@@ -35,6 +38,9 @@ def stack(results: Mapping[Any, LFOResult]) -> LFOResult:
     results : dict of LFOResult
         By model name, all on the same data, origins and horizon. If every model was fitted to each
         series alone, each series gets weights of its own. If any was pooled, they share them.
+    shared_series : bool, default=False
+        Mix on the series that every result has, as after ``on_error="skip"``. The others are warned
+        of, and listed in the result's ``skipped``.
 
     Returns
     -------
@@ -66,22 +72,27 @@ def stack(results: Mapping[Any, LFOResult]) -> LFOResult:
     >>> stack(results).weights.iloc[0].tolist()
     [0.5, 0.5]
     """
+    check_choice(shared_series, "shared_series", (True, False))
     require_results(results, "stack")
     for name, result in results.items():
         _require_densities(name, result)
+    reasons = {name: why for result in results.values() for name, why in result.skipped.items()}
     results = on_one_layout(results)
+    results, left_out = on_shared_series(results) if shared_series else (results, [])
     require_comparable(results)
     names = next(iter(results.values()))._parts
     mixed = combine({n: _mixed({k: one._parts[n] for k, one in results.items()}) for n in names})
-    skipped = {name: why for result in results.values() for name, why in result.skipped.items()}
-    doubted = [repr(name) for name, result in results.items() if not result.reliable]
-    if not doubted:
-        return replace(mixed, skipped=skipped)
-    warning = (
-        f"The mixture rests on the scores of {listed(doubted)}, which are not reliable. Printing a "
-        "model's result says why, and what to do."
-    )
-    return replace(mixed, skipped=skipped, warnings=[warning], _spoiled=True)
+
+    messages = [left_out_message(left_out)] if left_out else []
+    if doubted := [repr(name) for name, result in results.items() if not result.reliable]:
+        messages.append(
+            f"The mixture rests on the scores of {listed(doubted)}, which are not reliable. "
+            "Printing a model's result says why, and what to do."
+        )
+    if left_out:  # the parts have warned of their own faults already
+        warnings.warn(messages[0], LFOWarning, stacklevel=2)
+    skipped = dict.fromkeys(left_out, "Not every model scored it.") | reasons
+    return replace(mixed, skipped=skipped, warnings=messages, _spoiled=bool(doubted))
 
 
 def _require_densities(name: Any, result: LFOResult) -> None:

@@ -98,6 +98,17 @@ def test_a_built_model_forecasts_the_rows_that_it_has(library, monkeypatch):
         forecast(library.estimator(regression, PLACEHOLDERS), TABLE, UNKNOWN)
 
 
+def test_a_numpyro_model_may_mask_its_future_rows(monkeypatch):
+    library = InNumPyro()
+
+    def masked():
+        normal = library.dist.Normal(library.m() * X).mask(~np.isnan(UNKNOWN))
+        library.numpyro.sample("y", normal, obs=np.nan_to_num(UNKNOWN))
+
+    library.sample_on_the_grid(monkeypatch)
+    assert_forecast(library.estimator(masked, independent_rows=True), linear_forecast(X[:, None]))
+
+
 @pytest.mark.parametrize("stepwise", [True, False])
 def test_simulated_values_replace_the_placeholders_in_the_lags_of_a_built_model(
     monkeypatch, stepwise

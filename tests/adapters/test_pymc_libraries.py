@@ -159,6 +159,28 @@ def test_a_state_space_model_of_pymc_extras():
     assert min(stats.kstest(lead, "norm").pvalue for lead in errors.T) > 1e-3
 
 
+def test_a_state_space_model_forecasts_from_placeholders_and_not_from_nan():
+    statespace = pytest.importorskip("pymc_extras.statespace")
+
+    def built(future):
+        ar = statespace.BayesianSARIMAX(order=(1, 0, 0), verbose=False)
+        with pm.Model(coords=ar.coords) as model, warnings.catch_warnings(action="ignore"):
+            pm.Deterministic("sigma_state", pm.math.ones(()))
+            pm.Uniform("ar_params", -0.95, 0.95, shape=1)
+            ar.build_statespace_graph(pd.DataFrame({"y": np.append(Y[:-3], [future] * 3)}, DATES))
+        return PyMCEstimator(model)
+
+    with pytest.raises(ValueError, match="typical value of y as a placeholder"):
+        forecast(built(np.nan), None, Y[:-3])
+    grid = np.linspace(-0.949, 0.949, 2000)
+    weights = stats.norm.pdf(Y[0], 0, (1 - grid**2) ** -0.5)
+    weights *= stats.norm.pdf(Y[1:-3], grid[:, None] * Y[:-4]).prod(axis=1)
+    phi = np.random.default_rng(0).choice(grid, (2000, 1), p=weights / weights.sum())
+    table = forecast(built(9.0), None, Y[:-3], horizon=3, posterior={"ar_params": phi})
+    means = Y[-4] * (phi ** np.arange(1, 4)).mean(axis=0)
+    assert_allclose(table["mean"], means, atol=4 * 1.5 / np.sqrt(2000))
+
+
 def test_a_hidden_markov_chain_of_pymc_extras():
     chains = pytest.importorskip("pymc_extras.distributions")
     moves, means = np.array([[0.8, 0.2], [0.3, 0.7]]), np.array([0.0, 1.5])

@@ -187,6 +187,11 @@ def test_panels():
     assert each.weights.index.names == ["series", "origin"]
     assert each.next_weights.idxmax(axis=1).to_dict() == {"north": 1, "south": 3, "west": 10}
     assert each.elpd == pytest.approx(sum(part.elpd for part in each.by_series.values()))
+    uneven = {1: run(1), 3: run(3, LONG[:80])}
+    with pytest.raises(ValueError, match="'west'.*shared_series=True"):
+        stack(uneven)
+    with pytest.warns(UserWarning, match="left out.*'west'"):
+        assert list(stack(uneven, shared_series=True).skipped) == ["west"]
     pooled = stack({3: run(3, pooled=True), 10: run(10, pooled=True)})
     mixed = stack({3: run(3, pooled=True), 10: run(10, LONG[::-1])})
     assert_allclose(mixed.weights, pooled.weights)

@@ -15,7 +15,15 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from sklfo import LeaveFutureOut, LFOWarning, compare, cross_validate_lfo, forecast, stack
+from sklfo import (
+    LeaveFutureOut,
+    LFOSearchCV,
+    LFOWarning,
+    compare,
+    cross_validate_lfo,
+    forecast,
+    stack,
+)
 from sklfo.adapters import BayesianRidgeEstimator
 from sklfo.models import BayesianAR, BayesianGP, BayesianTrend, ConjugateRegression, SeasonalNaive
 
@@ -162,6 +170,10 @@ def test_models_that_need_no_future_regressors_or_cannot_forecast():
     assert_allclose(forecast(SeasonalNaive(), TABLE[:40], Y[:40], horizon=2)["mean"], Y[39])
     holed = TABLE[["price"]].mask(TABLE.index.to_frame().isin([3, 41]).to_numpy())
     assert len(forecast(make_pipeline(SimpleImputer(), ConjugateRegression()), holed, Y[:40])) == 3
+    search = LFOSearchCV(SeasonalNaive(), {"period": [1]}).fit(TABLE, Y)
+    with pytest.raises(TypeError, match="Pass its best_estimator_"):
+        forecast(search, TABLE, Y)
+    assert forecast(search.best_estimator_, TABLE, Y)["mean"][0] == pytest.approx(Y[-1])
     with pytest.raises(TypeError, match="In model 'b': A forecast needs sample_predictive"):
         forecast({"a": Unfittable(), "b": NormalMean()}, None, Y)
 
@@ -249,6 +261,11 @@ def test_a_mixture_on_a_panel():
 def test_rows_that_share_a_time_are_told_apart_by_position():
     table = LONG.assign(sales=LONG["sales"].where(LONG["day"] < DAYS[-1])).drop(columns="store")
     assert forecast(FullNormalMean(), table, "sales", groups="day")["row"].tolist() == [39, 79, 119]
+
+
+def test_a_pooled_panel_without_x():
+    labels = {"groups": LONG["day"], "series": LONG["store"], "pooled": True}
+    assert len(forecast(FullNormalMean(), None, LONG["sales"], horizon=2, **labels)) == 6
 
 
 def test_workers_change_nothing():

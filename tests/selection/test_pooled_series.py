@@ -125,6 +125,19 @@ def test_other_data_or_origins_are_still_refused():
             compare({"pooled": pooled, "other": result})
 
 
+def test_a_series_with_absent_rows_lines_up_once_they_are_there_as_nan():
+    def difference(table, horizon):
+        options = {"cv": LeaveFutureOut("2024-01-31", horizon=horizon), "metrics": ()}
+        results = {p: run(SeasonalNaive(), table, pooled=p, **options) for p in (True, False)}
+        return compare(results)["elpd_diff"].abs().max()
+
+    holed = LONG.assign(sales=LONG["sales"].mask(LONG.index.isin([5, 33, 75])))
+    assert difference(holed.dropna(), 1) < 1e-9
+    with pytest.raises(ValueError, match="in series 'north'.*a row for each time, with NaN"):
+        difference(holed.dropna(), 3)
+    assert difference(holed, 3) < 1e-9
+
+
 def test_compare_by_series():
     options = {"cv": LeaveFutureOut(20), "metrics": ["elpd_row", "crps"]}
     results = {sd: run(Fixed(sd=sd), pooled=sd != 3, **options) for sd in SCALES.values()}

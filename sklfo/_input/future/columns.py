@@ -47,6 +47,8 @@ class Continuation:
 
     def of_features(self) -> Continued:
         """X with the new rows."""
+        if not self.series.has_features and isinstance(self.series.X, np.ndarray):
+            return Continued(np.arange(len(self.sources), dtype=float)[:, None], [], [])  # for None
         X, attributes, unknown = take_rows(self.series.X, self.sources), list[Any](), list[Any]()
         for position, (name, column) in enumerate(to_pandas(self.series.X).items()):
             if (clock := self._clock(pd.Index(column), is_first=position == 0)) is not None:

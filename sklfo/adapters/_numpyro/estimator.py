@@ -40,6 +40,8 @@ class NumPyroEstimator(ProgramEstimator):
     random_state : int, RandomState or Generator, optional
     """
 
+    _draws_masked_rows = True
+
     def __init__(
         self,
         model: Callable[..., Any],

@@ -15,7 +15,7 @@ from sklfo._checks import MAX_MATRIX_SIZE
 from sklfo.adapters._base.chains import Chains, Sampling
 from sklfo.adapters._program.aligning.layouts import without_missing
 from sklfo.adapters._program.aligning.row_variables import named
-from sklfo.adapters._program.aligning.target import Match, unmasked_entries
+from sklfo.adapters._program.aligning.target import Match, observed_values, unmasked_entries
 from sklfo.adapters._program.backend.interface import (
     Arrays,
     Layout,
@@ -154,9 +154,19 @@ class AlignedModel:
             np.add.at(found, place, self.evaluated.log_jacobians(match, y[place]))
         return found
 
-    def has_rows(self, start: int, stop: int) -> bool:
-        """Whether the model has an entry for each of these rows of y, be it masked or not."""
-        rows = [match.variable.row_numbers(self.layout.n_rows) for match in self.matches]
+    def has_rows(self, start: int, stop: int, *, counting_masked: bool) -> bool:
+        """Whether the model has an entry for each of these rows of y.
+
+        A masked entry holds a number, to which the model itself gives a log density of 0. One that
+        holds NaN, for the library to impute, always counts.
+        """
+        terms, rows = self.evaluated.evaluation.terms, []
+        for variable in (match.variable for match in self.matches):
+            densities = variable.gather({name: terms[name].log_density for name in variable.names})
+            counts = counting_masked | (densities != 0).any(axis=1)
+            if (observed := observed_values(variable, terms)) is not None:
+                counts |= np.isnan(observed).any(axis=1)
+            rows.append(variable.row_numbers(self.layout.n_rows)[counts])
         return bool(np.isin(np.arange(start, stop) + self.offset, np.concatenate(rows)).all())
 
     def require_terms(self, y: np.ndarray, first: int) -> None:

@@ -1,6 +1,7 @@
 """What a probabilistic program declares to a run, once its model has been lined up with y."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,6 +25,10 @@ class ProgramDeclarations:
     independent_rows: bool
     _view: SeriesView | None
     _informed: bool
+    #: Whether a row that the model masks keeps its distribution, as under a mask of NumPyro's. PyMC
+    #: has no masks, so there it is the model's own arithmetic that skips a row. The Kalman filter
+    #: of pymc-extras does that for a missing value, and then draws 0 for it.
+    _draws_masked_rows: ClassVar[bool] = False
 
     @property
     def _aligned(self) -> AlignedModel:
@@ -97,8 +102,10 @@ class ProgramDeclarations:
     @property
     def lacks_future_rows(self) -> bool:
         """Whether a built model was made without some of the rows that follow the training rows."""
-        view = self._view
-        return view is not None and not self._aligned.has_rows(view.n_known, len(view.rows))
+        if (view := self._view) is None:
+            return False
+        future = view.n_known, len(view.rows)
+        return not self._aligned.has_rows(*future, counting_masked=self._draws_masked_rows)
 
     @property
     def lag_obstacle(self) -> str | None:

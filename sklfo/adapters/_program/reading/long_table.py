@@ -53,9 +53,9 @@ class LongTableModel(AlignedModel):
     def log_jacobians(self) -> np.ndarray:
         return self._in_cells(self.log_jacobians_by_value)
 
-    def has_rows(self, start: int, stop: int) -> bool:
+    def has_rows(self, start: int, stop: int, *, counting_masked: bool) -> bool:
         dates = self.cells.dates[start:stop]
-        return self.wide.has_rows(dates.min(), dates.max() + 1)
+        return self.wide.has_rows(dates.min(), dates.max() + 1, counting_masked=counting_masked)
 
     def require_terms(self, y: np.ndarray, first: int) -> None:
         cells = self._cells_of(0, len(y))
