@@ -179,6 +179,13 @@ def test_what_it_cannot_score():
         cross_validate_lfo(SeasonalNaive(), None, np.append(np.zeros(21), Y))
     with pytest.raises(ValueError, match="period must be an integer"):
         cross_validate_lfo(SeasonalNaive(0.5), None, Y)
+    blind = make_pipeline(FunctionTransformer(lambda X: np.zeros((len(X), 1))), SeasonalNaive())
+    with pytest.raises(ValueError, match="has several.*series_col in a pipeline"):
+        cross_validate_lfo(
+            blind, None, Y, groups=np.arange(N) // 2, series=[0, 1] * 24, pooled=True
+        )
+    with pytest.warns(LFOWarning, match="without the dates"):
+        cross_validate_lfo(blind, None, pd.Series(HOLED, MONTHS).dropna())
     uneven = pd.Timestamp("2020") + pd.to_timedelta(np.exp(noise(N)).cumsum(), "D")
     with pytest.warns(LFOWarning, match="period=4 counts rows"):
         cross_validate_lfo(SeasonalNaive(4), None, pd.Series(Y, uneven))

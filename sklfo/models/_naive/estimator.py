@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sklfo._checks import check_choice, check_integer, listed
 from sklfo._exceptions import LFOWarning
 from sklfo._input.calendar import Calendar, read_calendar
+from sklfo._input.calendar.clock import has_unit
 from sklfo._input.calendar.seasonal_pairs import calendar_of_column
 from sklfo._input.labels import as_times, day_order
 from sklfo._input.long_table import names_by_row, rows_by_series
@@ -28,7 +29,7 @@ from sklfo._input.tables import (
 from sklfo._runtime.fallbacks import report_fallback
 from sklfo._runtime.seeds import as_seed
 from sklfo.models._linear.base import MAX_DRAWS
-from sklfo.models._naive.rows import WalkRows
+from sklfo.models._naive.rows import WalkRows, repeated_time
 from sklfo.models._naive.walk import Predictive, Walk
 from sklfo.models._table.columns import Clock, as_table, choose_clock, clock_times
 
@@ -190,16 +191,32 @@ class SeasonalNaive(RegressorMixin, BaseEstimator):
         rewound.y_train_ = take_rows(self.y_train_, rows)
         return rewound
 
+    def check_features(self, X: Any, y: Any, *, times: pd.Index | None = None) -> None:
+        """Refuse X if it has lost the series of a panel, and warn if it has lost absent times.
+
+        A pipeline's steps may drop both. ``times`` holds the true time labels, if they are known.
+        """
+        rows = self._read_whole(X)._rows
+        if times is not None and times.has_duplicates and rows.names is None:
+            raise repeated_time(times[times.duplicated()][0], "")
+        if times is None or rows.times is not None or not has_unit(times):
+            return
+        calendar = read_calendar(times := times.unique())
+        if calendar is not None and np.nanmax(calendar.places(times)) >= len(times):
+            warnings.warn(
+                "Some dates are absent, but X reaches SeasonalNaive without the dates, so it takes "
+                "the rows for neighbours. Keep the dates in X, or use it without a pipeline.",
+                LFOWarning,
+                stacklevel=2,
+            )
+
     def __sklfo_with_row_labels__(self, time: str, series: str) -> Self:
         informed = copy.copy(self)
         informed._label_levels = time, series
         return informed
 
     def __sklfo_with_calendar__(self, X: Any, n_train: int) -> Self:
-        self._check_parameters()
-        whole, informed = copy.copy(self), copy.copy(self)
-        whole._series_calendar = None
-        whole._read_training(X := as_table(X), np.zeros(X.shape[0]))
+        whole, informed = self._read_whole(X), copy.copy(self)
         if whole._calendar is None and whole._rows.times is not None and self.period > 1:
             warnings.warn(
                 f"The times are not evenly spaced, so period={self.period} counts rows and may not "
@@ -238,6 +255,14 @@ class SeasonalNaive(RegressorMixin, BaseEstimator):
         self._calendar = self._series_calendar
         if self._calendar is None and self._rows.times is not None:
             self._calendar = read_calendar(self._rows.distinct_times[0])
+
+    def _read_whole(self, X: Any) -> Self:
+        """A copy that has read the times and series of all rows of a run, and their calendar."""
+        self._check_parameters()
+        whole, X = copy.copy(self), as_table(X)
+        whole._series_calendar = None
+        whole._read_training(X, np.zeros(X.shape[0]))
+        return whole
 
     def _choose_clock(self, X: Any) -> Clock:
         """The clock of ``time_col``. Left to itself, column 0 counts only if it looks like one."""

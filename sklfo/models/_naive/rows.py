@@ -61,11 +61,7 @@ class WalkRows(NamedTuple):
                     "rows, or pass the times of a long table as groups=; if that column is no "
                     f"clock, set time_col. In scikit-learn's tools: {NEEDS_LATER_ROWS}"
                 )
-            raise ValueError(
-                f"SeasonalNaive needs one value of a series at each time, but {self.times[row]} "
-                f"has several{where}. Name each row's series with series= and pooled=True, or with "
-                "series_col in a pipeline or a scorer. Drop a row that is there by mistake."
-            )
+            raise repeated_time(self.times[row], where)
 
     def values(
         self, calendar: Calendar | None, period: int, *, unknown_first: bool = False
@@ -84,6 +80,15 @@ class WalkRows(NamedTuple):
         positions[order] = np.arange(len(order))
         values = Values(y[order], series[order], ranks[order], places[order])
         return values, positions.reshape(self.y.shape)
+
+
+def repeated_time(time: Any, where: str) -> ValueError:
+    """The error for several values at one time. ``where`` names their series, or is empty."""
+    return ValueError(
+        f"SeasonalNaive needs one value of a series at each time, but {time} has several{where}. "
+        "Name each row's series with series= and pooled=True, or with series_col in a pipeline or "
+        "a scorer. Drop a row that is there by mistake."
+    )
 
 
 def _places(times: Any, calendar: Calendar | None, period: int) -> np.ndarray:
