@@ -50,6 +50,7 @@ def draw_overview(model: Any, y: Any) -> None:
     title = f"{len(result.pointwise)} forecasts scored from {result.n_fits} fits"
     figure.suptitle(title, fontweight="bold")
     figure.savefig(DOCS / "images/overview.png", dpi=100)
+    plt.close(figure)  # or it would be saved as the next page's first picture
 
 
 if __name__ == "__main__":
