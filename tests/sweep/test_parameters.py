@@ -7,6 +7,7 @@ from oracles import noise
 from scipy import stats
 
 from sklfo import LeaveFutureOut, cross_validate_lfo
+from sklfo._estimator.outputs import scalar_parameters
 from sklfo.models import BayesianAR
 
 Y = noise(80) + np.linspace(0, 2, 80)
@@ -68,3 +69,15 @@ def test_the_plot():
     assert np.array_equal(axes[1].lines[0].get_ydata(), means)
     with pytest.raises(ValueError, match="No parameter is called 'mu'"):
         plot_parameters(result, "mu")
+
+
+def test_entries_are_named_by_their_labels_where_those_tell_them_apart():
+    draws = dict.fromkeys("abc", np.zeros((5, 2, 1)))
+    labels = {
+        "a": [["east", "west"], np.array(["2024-01-01"], "datetime64[ns]")],
+        "b": [[7, 7], None],
+    }
+    assert list(scalar_parameters(draws, 5, labels)) == [
+        *("a[east, 2024-01-01]", "a[west, 2024-01-01]"),
+        *("b[0, 0]", "b[1, 0]", "c[0, 0]", "c[1, 0]"),
+    ]

@@ -1,4 +1,4 @@
-"""The seasonal naive model: ``rows`` reads its table, and ``walk`` holds its closed form."""
+"""The seasonal naive model: ``reading`` turns tables into ``rows``, and ``walk`` is its formula."""
 
 from sklfo.models._naive.estimator import SeasonalNaive
 

@@ -1,26 +1,17 @@
 """The seasonal naive forecast as a Bayesian estimator."""
 
 import copy
-import warnings
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sklfo._checks import check_choice, check_integer, listed
-from sklfo._exceptions import LFOWarning
-from sklfo._input.calendar import Calendar, read_calendar
-from sklfo._input.calendar.clock import has_unit
-from sklfo._input.calendar.seasonal_pairs import calendar_of_column
-from sklfo._input.labels import as_times, day_order
-from sklfo._input.long_table import names_by_row, rows_by_series
-from sklfo._input.named_columns import named_labels
+from sklfo._checks import check_choice, check_integer
 from sklfo._input.tables import (
     copy_table,
-    first_column,
     is_pandas,
     require_same_length,
     take_rows,
@@ -29,9 +20,10 @@ from sklfo._input.tables import (
 from sklfo._runtime.fallbacks import report_fallback
 from sklfo._runtime.seeds import as_seed
 from sklfo.models._linear.base import MAX_DRAWS
-from sklfo.models._naive.rows import WalkRows, repeated_time
+from sklfo.models._naive.reading import WalkReader
+from sklfo.models._naive.rows import WalkRows
 from sklfo.models._naive.walk import Predictive, Walk
-from sklfo.models._table.columns import Clock, as_table, choose_clock, clock_times
+from sklfo.models._table.columns import as_table
 
 _COLD = (
     "Some values had no earlier one in their season, or came before their series had changed often "
@@ -44,7 +36,7 @@ _NEVER_CHANGED = (
 )
 
 
-class SeasonalNaive(RegressorMixin, BaseEstimator):
+class SeasonalNaive(RegressorMixin, WalkReader):
     """The baseline to beat: each value is forecast to be the one a season earlier.
 
     The model is a random walk at the seasonal lag, y(t) = y(t - period) + delta + sigma * noise,
@@ -89,11 +81,6 @@ class SeasonalNaive(RegressorMixin, BaseEstimator):
     accepts_missing = True
     serially_dependent = True
     ignores_regressors = True
-    # A run sets these two, and its clones inherit them.
-    _label_levels: tuple[str, str] | None = (
-        None  # the index levels of X for the time and the series
-    )
-    _series_calendar: Calendar | None = None  # read from all the rows of the run
 
     def __init__(
         self,
@@ -124,6 +111,7 @@ class SeasonalNaive(RegressorMixin, BaseEstimator):
             raise ValueError(
                 "y has no training value that is not NaN. Train on more rows (min_train_size)."
             )
+        self._forget_densities()
         self._read_training(X, values)
         self.detects_gaps_ = self._calendar is not None
         self.X_train_, self.y_train_ = copy_table(X), y.copy() if is_pandas(y) else values.copy()
@@ -136,8 +124,12 @@ class SeasonalNaive(RegressorMixin, BaseEstimator):
 
     def log_likelihood(self, X: Any, y: Any, draws: np.ndarray, *, start: int = 0) -> np.ndarray:
         """:meth:`log_predictive_density` of the rows from ``start`` on, once for each draw."""
-        later = self._log_densities(self._following(X, y), len(self._rows.y) + start)
-        return np.broadcast_to(later, (len(draws), len(later)))
+        rows = self._read_later(X, y)
+        is_foreseen = self._foreseen_rows is not None and self._foreseen_rows.starts_with(rows)
+        found = self._foreseen if is_foreseen else self._predictive_of_later(rows)
+        found, values = found.take(slice(start, len(rows.y))), rows.y[start:]
+        _check_cold_values(found, ~np.isnan(values))
+        return _for_each_draw(found, values, len(draws))
 
     def log_predictive_density(self, X: Any, y: Any) -> np.ndarray:
         """Exact log density of each row, given the training rows and the given rows before it.
@@ -151,9 +143,8 @@ class SeasonalNaive(RegressorMixin, BaseEstimator):
     ) -> np.ndarray:
         """The same for training rows, with 0 for the first few, which have no distribution."""
         check_is_fitted(self)
-        rows = self._rows.take(slice(0, stop))
-        densities = np.nansum(self._predictive(rows).log_density(rows.y), axis=1)[start:]
-        return np.broadcast_to(densities, (len(draws), len(densities)))
+        rows = slice(start, stop)
+        return _for_each_draw(self._of_training.take(rows), self._rows.y[rows], len(draws))
 
     def sample_predictive(
         self, X: Any, y: Any, draws: np.ndarray, *, random_state: Any = None
@@ -175,8 +166,8 @@ class SeasonalNaive(RegressorMixin, BaseEstimator):
         A training row is predicted one step ahead, and a later row from all the training rows. The
         first row has nothing before it, and gets the mean of y.
         """
-        X = self._checked_table(X)
-        rows = self._rows.followed_by(self._read(X, self._rows.y[:0]))
+        unknown = self._read_later(X, [])
+        rows = self._rows.followed_by(unknown)
         found, later = self._predictive(rows, unknown_first=True), slice(len(self._rows.y), None)
         mean = np.where(np.isnan(found.location), np.nanmean(self._rows.y), found.location)
         mean, sd = (one[later].reshape(-1, *self._row_shape) for one in (mean, found.sd))
@@ -186,52 +177,11 @@ class SeasonalNaive(RegressorMixin, BaseEstimator):
         """A copy whose history is the first ``n_rows``."""
         check_is_fitted(self)
         rewound, rows = copy.copy(self), slice(0, n_rows)
-        rewound._rows = self._rows.take(rows)
+        rewound._forget_densities()
+        rewound._later, rewound._rows = None, self._rows.take(rows)
         rewound.X_train_ = take_rows(self.X_train_, rows)
         rewound.y_train_ = take_rows(self.y_train_, rows)
         return rewound
-
-    def check_features(self, X: Any, y: Any, *, times: pd.Index | None = None) -> None:
-        """Refuse X if it has lost the series of a panel, and warn if it has lost absent times.
-
-        A pipeline's steps may drop both. ``times`` holds the true time labels, if they are known.
-        """
-        rows = self._read_whole(X)._rows
-        if times is not None and times.has_duplicates and rows.names is None:
-            raise repeated_time(times[times.duplicated()][0], "")
-        if times is None or rows.times is not None or not has_unit(times):
-            return
-        calendar = read_calendar(times := times.unique())
-        if calendar is not None and np.nanmax(calendar.places(times)) >= len(times):
-            warnings.warn(
-                "Some dates are absent, but X reaches SeasonalNaive without the dates, so it takes "
-                "the rows for neighbours. Keep the dates in X, or use it without a pipeline.",
-                LFOWarning,
-                stacklevel=2,
-            )
-
-    def __sklfo_with_row_labels__(self, time: str, series: str) -> Self:
-        informed = copy.copy(self)
-        informed._label_levels = time, series
-        return informed
-
-    def __sklfo_with_calendar__(self, X: Any, n_train: int) -> Self:
-        whole, informed = self._read_whole(X), copy.copy(self)
-        if whole._calendar is None and whole._rows.times is not None and self.period > 1:
-            warnings.warn(
-                f"The times are not evenly spaced, so period={self.period} counts rows and may not "
-                "reach the same point of the season. Round the times to a regular spacing.",
-                LFOWarning,
-                stacklevel=2,
-            )
-        informed._series_calendar = whole._calendar
-        return informed
-
-    def __sklearn_clone__(self) -> Self:
-        fresh = super().__sklearn_clone__()
-        inherited = ("_label_levels", "_series_calendar")
-        vars(fresh).update({name: one for name, one in vars(self).items() if name in inherited})
-        return fresh
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -245,106 +195,43 @@ class SeasonalNaive(RegressorMixin, BaseEstimator):
         check_integer(self.n_draws, "n_draws", 1, MAX_DRAWS)
         as_seed(self.random_state)
 
-    # Reading tables.
-
-    def _read_training(self, X: Any, values: np.ndarray) -> None:
-        self._day_first, self._row_shape = day_order(X), values.shape[1:]
-        self._clock = self._choose_clock(X)
-        self._rows = self._read(X, values, is_training=True)
-        self._rows.require_order()
-        self._calendar = self._series_calendar
-        if self._calendar is None and self._rows.times is not None:
-            self._calendar = read_calendar(self._rows.distinct_times[0])
-
-    def _read_whole(self, X: Any) -> Self:
-        """A copy that has read the times and series of all rows of a run, and their calendar."""
-        self._check_parameters()
-        whole, X = copy.copy(self), as_table(X)
-        whole._series_calendar = None
-        whole._read_training(X, np.zeros(X.shape[0]))
-        return whole
-
-    def _choose_clock(self, X: Any) -> Clock:
-        """The clock of ``time_col``. Left to itself, column 0 counts only if it looks like one."""
-        if self.time_col != "auto":
-            return choose_clock(X, self.time_col)
-        column = first_column(X)
-        if column is not None and self.series_col is not None:
-            column = np.unique(column)
-        return choose_clock(X, "auto", first_is_clock=calendar_of_column(column) is not None)
-
-    def _checked_table(self, X: Any) -> Any:
-        check_is_fitted(self)
-        validate_data(self, X := as_table(X), reset=False, skip_check_array=True)
-        return X
-
-    def _read(self, X: Any, known: np.ndarray, *, is_training: bool = False) -> WalkRows:
-        """The rows of X, of which the first have the ``known`` values and the rest NaN."""
-        time_level, series_level = self._label_levels or (None, None)
-        levels = [name for name in X.index.names if name is not None] if is_pandas(X) else []
-        if time_level in levels and self.time_col == "auto":
-            level = X.index.get_level_values(time_level)
-            times = level.to_numpy() if (dated := as_times(level, "The index")) is None else dated
-        else:
-            times = clock_times(X, self._clock, self._day_first)
-        names = None
-        if self.series_col is not None:
-            labels = named_labels(self.series_col, "series_col", X, None)
-            names = names_by_row(rows_by_series(labels, X.shape[0])) if len(labels) else labels
-        elif series_level in levels:
-            names = X.index.get_level_values(series_level)
-        y = np.full((X.shape[0], *self._row_shape), np.nan)
-        y[: len(known)] = known.reshape(-1, *self._row_shape)
-        rows = WalkRows(times, names, y if y.ndim == 2 else y[:, None])
-        if not is_training:
-            self._require_same_labels(rows)
-        return rows
-
-    def _require_same_labels(self, later: WalkRows) -> None:
-        """Refuse rows that lack the labels which a run gave the training rows beside X."""
-        pairs = {
-            "times": (self._rows.times, later.times),
-            "series": (self._rows.names, later.names),
-        }
-        lacking = [
-            name
-            for name, (before, now) in pairs.items()
-            if (before is None, isinstance(before, pd.Index))
-            != (now is None, isinstance(now, pd.Index))
-        ]
-        if lacking:
-            raise ValueError(
-                f"X does not show the {listed(lacking)} of its rows as the training rows did. Name "
-                "their columns with time_col and series_col, or use sklfo.forecast."
-            )
-
-    def _following(self, X: Any, y: Any) -> WalkRows:
-        """The training rows and then those of X, for whose first rows y holds the values."""
-        X = self._checked_table(X)
-        known = target_values(y) if len(y) else self._rows.y[:0]
-        rows = self._rows.followed_by(self._read(X, known))
-        rows.require_order()
-        return rows
-
     # The closed form.
 
     def _predictive(self, rows: WalkRows, *, unknown_first: bool = False) -> Predictive:
         """The distribution of each entry of ``rows.y``."""
         values, positions = rows.values(self._calendar, self.period, unknown_first=unknown_first)
         found = Walk(values, self.period, self.drift).predictive()
-        return Predictive(*(one[positions] for one in found))
+        return found.take(positions)
 
-    def _log_densities(self, rows: WalkRows, first: int) -> np.ndarray:
-        """The log density of each of the rows from ``first`` on."""
-        found, y = Predictive(*(one[first:] for one in self._predictive(rows))), rows.y[first:]
-        _check_cold_values(found, ~np.isnan(y))
-        return np.nansum(found.log_density(y), axis=1)
+    def _predictive_of_later(self, later: WalkRows) -> Predictive:
+        return self._predictive(self._after_training(later)).take(slice(len(self._rows.y), None))
+
+    # A run asks for a few rows at a time. Passing over all earlier rows for each request would take
+    # time that grows with the square of a panel's size, so these three are kept.
+
+    @cached_property
+    def _of_training(self) -> Predictive:
+        return self._predictive(self._rows)
+
+    @cached_property
+    def _foreseen_rows(self) -> WalkRows | None:
+        return None if self._later is None else self._read_later(*self._later)
+
+    @cached_property
+    def _foreseen(self) -> Predictive:
+        assert self._foreseen_rows is not None
+        return self._predictive_of_later(self._foreseen_rows)
+
+    def _forget_densities(self) -> None:
+        for name in ("_of_training", "_foreseen_rows", "_foreseen"):
+            self.__dict__.pop(name, None)
 
     def _paths(
         self, X: Any, y: Any, first: int, n_draws: int, random_state: Any
     ) -> tuple[np.ndarray, Predictive]:
         """Draws of the rows of X from ``first`` on, and the distribution that each came from."""
-        values, positions = self._following(X, y).values(self._calendar, self.period)
+        rows = self._after_training(self._read_later(X, y))
+        values, positions = rows.values(self._calendar, self.period)
         wanted, rng = (
             positions[len(self._rows.y) + first :],
             np.random.default_rng(as_seed(random_state)),
@@ -353,6 +240,11 @@ class SeasonalNaive(RegressorMixin, BaseEstimator):
         _check_cold_values(found, np.ones(paths.shape, dtype=bool))
         shape = (n_draws, len(wanted), *self._row_shape)
         return paths.reshape(shape), Predictive(*(one.reshape(shape) for one in found))
+
+
+def _for_each_draw(found: Predictive, y: np.ndarray, n_draws: int) -> np.ndarray:
+    """The log density of each row, repeated in shape ``(n_draws, n_rows)``. NaN counts as 0."""
+    return np.broadcast_to(np.nansum(found.log_density(y), axis=1), (n_draws, len(y)))
 
 
 def _check_cold_values(found: Predictive, is_needed: np.ndarray) -> None:

@@ -20,6 +20,14 @@ class WalkRows(NamedTuple):
         times, names = (None if one is None else one[rows] for one in (self.times, self.names))
         return WalkRows(times, names, self.y[rows])
 
+    def starts_with(self, other: "WalkRows") -> bool:
+        """Whether the first of these rows have the other's times, series and values."""
+        mine = self.take(slice(0, len(other.y)))
+        labels = zip(mine[:2], other[:2], strict=True)
+        return np.array_equal(mine.y, other.y, equal_nan=True) and all(
+            one is None or pd.Index(one).equals(pd.Index(theirs)) for one, theirs in labels
+        )
+
     def followed_by(self, later: "WalkRows") -> "WalkRows":
         times = self.times
         if times is not None and len(later.y):

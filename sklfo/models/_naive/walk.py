@@ -50,6 +50,9 @@ class Predictive(NamedTuple):
     degrees: np.ndarray
     is_cold: np.ndarray
 
+    def take(self, rows: slice | np.ndarray) -> "Predictive":
+        return Predictive(*(one[rows] for one in self))
+
     def log_density(self, y: np.ndarray) -> np.ndarray:
         """-(nu + 1) / 2 * log(1 + z^2 / nu) - log(scale * sqrt(nu) * B(nu / 2, 1 / 2))."""
         z, nu = (y - self.location) / self.scale, self.degrees
