@@ -238,3 +238,21 @@ def test_statsmodels():
         table, draws = forecast(estimator, TABLE, Y[:KNOWN], posterior=posterior, return_draws=True)
         assert_allclose(table["mean"], means.mean(axis=0), atol=4 * sd.max() / np.sqrt(1000))
         assert_allclose(draws.std(axis=0), sd, rtol=4 / np.sqrt(1000))
+
+
+@pytest.mark.parametrize("kind", ["constants", "constants and states", "statsmodels"])
+def test_the_stand_ins_for_future_values_do_not_reach_priors_that_are_taken_from_y(kind):
+    if kind == "statsmodels":
+        model = pytest.importorskip("statsmodels.tsa.api").SARIMAX(Y[:KNOWN], trend="c")
+        estimator = StatsmodelsEstimator(model, n_draws=2000, random_state=0)
+    else:
+        pytest.importorskip("stanli")
+        declared, mean = (
+            ("real", "b") if kind == "constants" else ("vector[N]", "cumulative_sum(b)")
+        )
+        statement = f"y ~ normal(mean(y) + {mean} / 10, sd(y))"
+        estimator = StanEstimator(STAN.format("", declared, statement), **SMALL)
+    cv = LeaveFutureOut(KNOWN, horizon=3)
+    scored = cross_validate_lfo(estimator, None, PLACEHOLDERS, cv=cv, metrics="crps").forecasts
+    table, made = forecast(estimator, None, Y[:KNOWN], horizon=3), ["mean", "q0.05", "q0.95"]
+    assert_allclose(table[made], scored[made], atol=1e-6)
