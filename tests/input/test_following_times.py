@@ -10,7 +10,17 @@ from sklfo._input.future.times import following_times
 SIX_DAYS = pd.offsets.CustomBusinessDay(weekmask="Mon Tue Wed Thu Fri Sat")
 OFFSETS = [
     *("10s", "15min", "h", "6h", "D", "3D", "B", SIX_DAYS, "bh", "W-SUN", "2W-WED", "4W-MON"),
-    *("MS", "ME", "BMS", "BME", "2MS", "SMS", "SME", "WOM-3FRI", "LWOM-THU"),
+    *(
+        "MS",
+        "ME",
+        "BMS",
+        "BME",
+        "2MS",
+        "SMS",
+        "SME",
+        "WOM-3FRI",
+        pd.offsets.LastWeekOfMonth(weekday=3),
+    ),
     *("QS", "QE", "QS-FEB", "BQE", "6ME", "YS", "YE-JUN", "5YS"),
 ]
 
