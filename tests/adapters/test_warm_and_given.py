@@ -85,6 +85,14 @@ def test_the_users_fit_serves_as_the_fit_on_all_rows(library, bare):
     assert any("given as posterior" in note for note in result.notes)
 
 
+def test_the_users_draws_are_unconstrained_in_double_precision(library):
+    values = {"a": noise(50), "exp_b": np.exp(noise(50, 1))}
+    model = clone(library.estimator).fit(T[:FIRST], Y[:FIRST])
+    points = np.column_stack(list(model._unconstrained(values).values()))
+    for name, found in model.named_parameters(points).items():
+        assert_allclose(found, values[name], rtol=1e-12)
+
+
 def test_leave_one_out_of_the_users_fit_samples_nothing(library):
     never = clone(library.estimator).set_params(n_draws=2)
     result = cross_validate_loo(never, T, Y, cv=LeaveFutureOut(FIRST), posterior=library.own_fit)

@@ -157,10 +157,10 @@ class NumPyroProgram:
         found = self._constrain(points)
         return {name: np.asarray(found[name]) for name in self._shapes}
 
-    @in_double_precision
     def parameter_labels(self) -> dict[str, list[Sequence[Any] | None]]:
         return {}  # a plate has a name, but its entries have none
 
+    @in_double_precision
     def unconstrained(self, values: Arrays) -> Arrays:
         def point_of(draw: Arrays) -> Arrays:
             found = sites.sample_sites(self._model, lambda site: draw.get(site["name"]))
