@@ -34,10 +34,13 @@ def plot_cumulative_difference(
     series: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Each model's running ELPD minus that of ``reference``, by default the best model."""
+    """Each model's running ELPD minus that of ``reference``, by default the best model.
+
+    In a panel that is the best over all series, so that the plots of its series share a reference.
+    """
     require_results(results, "plot_cumulative_difference")
-    results = on_one_layout({name: of_series(one, series) for name, one in results.items()})
     ranking = compare(results).index
+    results = on_one_layout({name: of_series(one, series) for name, one in results.items()})
     reference = ranking[0] if reference is None else reference
     if reference not in results or len(results) < 2:
         raise ValueError(f"Give two results or more, with the reference {reference!r} among them.")

@@ -112,6 +112,15 @@ def test_one_series_of_a_panel(layout):
             draw(what, series="south", target="east")
 
 
+def test_every_series_is_drawn_against_the_model_that_is_best_overall():
+    results = {sd: cross_validate_lfo(Fixed(sd=sd), LONG, "sales", **BY_STORE) for sd in (1, 10)}
+    assert compare(results).index[0] == 10 and compare(results, series="north").index[0] == 1
+    ax = plot.plot_cumulative_difference(results, series="north")
+    narrow, wide = (one.by_series["north"].elpd for one in results.values())
+    assert ax.get_ylabel() == "cumulative ELPD minus 10"
+    assert ax.lines[0].get_ydata()[-1] == pytest.approx(narrow - wide)
+
+
 def test_rows_without_series_are_not_joined_up():
     result = cross_validate_lfo(Fixed(), LONG, "sales", groups="day", metrics="pit")
     assert [line.get_linestyle() for line in plot.plot_forecasts(result).lines] == ["None"] * 2
