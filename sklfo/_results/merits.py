@@ -73,11 +73,9 @@ def _require_one_scale(results: Mapping[Any, LFOResult], metric: str) -> None:
     (first_name, first), *others = results.items()
     for name, result in others:
         for series, part in first._parts.items():
-            one, other = _scales(part, metric), _scales(result._parts[series], metric)
+            one, other = _paired_scales(part, result._parts[series], metric)
             if one is None or other is None:
                 continue
-            order = paired_order(part, result._parts[series])
-            one, other = (np.sort(one), np.sort(other)) if order is None else (one, other[order])
             if (np.abs(one - other) > _SCALE_TOLERANCE * one).any():
                 raise ValueError(
                     f"The {metric} of {first_name!r} and {name!r} are on different scales, so they "
@@ -87,19 +85,33 @@ def _require_one_scale(results: Mapping[Any, LFOResult], metric: str) -> None:
                 )
 
 
+def _paired_scales(
+    first: LFOResult, second: LFOResult, metric: str
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Both results' divisors of the metric, in one order. None stands for a result without any."""
+    if first._scales is not None and second._scales is not None:  # both were stored in format 3
+        return first._scales.get(metric), second._scales.get(metric)
+    one, other = _scales(first, metric), _scales(second, metric)
+    if one is None or other is None:
+        return one, other
+    order = paired_order(first, second)
+    return (np.sort(one), np.sort(other)) if order is None else (one, other[order])
+
+
 def _scales(result: LFOResult, metric: str) -> np.ndarray | None:
     """The divisor of each forecast's scaled error; None if the metric is not scaled.
 
-    Results stored in format 2 or earlier did not keep their scales, which are then recovered as the
-    absolute error over the scaled error. They are NaN where the error is mostly rounding.
+    A stored result may not have kept a scale for each value. Those are then recovered as the
+    absolute error over the scaled error, and are NaN where the error is mostly rounding.
     """
     if metric not in SCALED or metric in result._own_metrics:
         return None
     if (kept := scales_of(result, metric)) is not None:
         return kept
-    if metric not in ("mase", "rmsse") or (table := result.forecasts) is None:
+    point = "q0.5" if metric.endswith("_of_median") else "mean"
+    if (table := result.forecasts) is None or point not in table:
         return None
-    errors = (table["mean"] - table["observed"]).abs()
+    errors = (table[point] - table["observed"]).abs()
     return (errors.where(errors > 1e-9 * table["observed"].abs()) / table[metric]).to_numpy()
 
 

@@ -122,6 +122,19 @@ def test_scaled_errors_are_ranked_on_one_scale_only(stored):
     assert len(compare({size: results[size] for size in (None, 60)}, metric="mase")) == 2
 
 
+@pytest.mark.parametrize(("stored", "quantiles"), [([None], [0.5]), ([None, 60, 30], [0.1, 0.9])])
+def test_stored_errors_of_the_median_of_a_wide_y_are_ranked_on_one_scale_only(stored, quantiles):
+    metric, wide = "mase_of_median", pd.DataFrame({"a": Y, "b": 3 * noise(60, 1)})
+    cvs = {size: LeaveFutureOut(40, max_train_size=size) for size in (None, 60, 30)}
+    results = {size: run(wide, metric, cv, quantiles=quantiles) for size, cv in cvs.items()}
+    for size in stored:  # format 3 has a scale for each origin and column, in _scales
+        state = vars(results[size])
+        state |= {"_scales": {metric: state["_per_value"][metric]}, "_per_value": {}}
+    with pytest.raises(ValueError, match="None and 30 are on different scales"):
+        compare(results, metric=metric)
+    assert len(compare({size: results[size] for size in (None, 60)}, metric=metric)) == 2
+
+
 def test_a_mean_that_a_few_draws_decide():
     rng = np.random.default_rng(2)
     y = rng.poisson(2, 40) * rng.poisson(3, 40)
