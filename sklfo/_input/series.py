@@ -158,6 +158,10 @@ class TimeSeries:
         several = np.flatnonzero(sizes > 1)
         return several if len(several) <= most_strays(self.n_steps) else several[:0]
 
+    def require_any_value(self) -> None:
+        if not self.observed_before[-1]:
+            raise ValueError("y is missing in every row. Check that it is the right column.")
+
     def describe_row(self, row: int) -> str:
         return self.describe_step(int(np.searchsorted(self.bounds, row, side="right")) - 1)
 

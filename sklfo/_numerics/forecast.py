@@ -56,7 +56,12 @@ class WeightedForecast:
     @cached_property
     def _bounds(self) -> np.ndarray:
         """The lower and upper ends of the central interval, with shape ``(2, n_values)``."""
-        return self.quantiles([(1 - self._interval) / 2, (1 + self._interval) / 2])
+        return self.quantiles(interval_ends(self._interval))
+
+    @cached_property
+    def _below_and_tied(self) -> tuple[np.ndarray, np.ndarray]:
+        """P(X < y) and P(X = y) for each value."""
+        return (self._errors < 0) @ self.weights, (self._errors == 0) @ self.weights
 
     def mean(self) -> np.ndarray:
         return self.observed + self._errors @ self.weights
@@ -79,8 +84,7 @@ class WeightedForecast:
 
     def sketches(self) -> np.ndarray:
         """For each value, the summary of its distribution from which mixtures are scored."""
-        below, tied = (self._errors < 0) @ self.weights, (self._errors == 0) @ self.weights
-        return make_sketches(self.quantiles(SKETCH_LEVELS).T, below, tied)
+        return make_sketches(self.quantiles(SKETCH_LEVELS).T, *self._below_and_tied)
 
     def without_extremes(self) -> "WeightedForecast":
         """The forecast winsorised: each value's few highest and lowest draws are set to the next.
@@ -171,8 +175,13 @@ class WeightedForecast:
         Splitting ties at random keeps the PIT of a calibrated forecast uniform for counts too. See
         Czado, Gneiting and Held (2009), "Predictive model assessment for count data".
         """
-        tied = (self._errors == 0) @ self.weights
-        return (self._errors < 0) @ self.weights + tied * self._rng.random(len(tied))
+        below, tied = self._below_and_tied
+        return below + tied * self._rng.random(len(tied))
+
+
+def interval_ends(interval: float) -> tuple[float, float]:
+    """The levels of the quantiles that bound a central interval of this probability."""
+    return (1 - interval) / 2, (1 + interval) / 2
 
 
 def weighted_interval_score(

@@ -25,7 +25,7 @@ from sklfo._results.merits import merits_of
 from sklfo._results.pairing import require_comparable, require_results
 from sklfo._results.result import LFOResult
 from sklfo._results.shared_series import left_out_message, on_shared_series, shared_and_other
-from sklfo._results.summary import metric_mean
+from sklfo._results.summary import NO_MATHJAX, metric_mean
 
 # Below this difference in ELPD, the normal approximation behind se_diff is poor: Sivula, Magnusson,
 # Matamoros and Vehtari (2020), "Uncertainty in Bayesian leave-one-out cross-validation based model
@@ -40,10 +40,8 @@ class Comparison(pd.DataFrame):
         return "\n".join([self.to_string(**self._formats()), *self._footnotes()])
 
     def _repr_html_(self) -> str:
-        # These classes keep MathJax from reading dollar signs in names as mathematics.
-        classes = ["tex2jax_ignore", "mathjax_ignore"]
-        notes = (f'<p class="{" ".join(classes)}">{html.escape(n)}</p>' for n in self._footnotes())
-        return "".join([self.to_html(classes=classes, **self._formats()), *notes])
+        notes = (f'<p class="{NO_MATHJAX}">{html.escape(n)}</p>' for n in self._footnotes())
+        return "".join([self.to_html(classes=NO_MATHJAX, **self._formats()), *notes])
 
     def _footnotes(self) -> list[str]:
         """The lines under the table: series left out, a lucky winner, and models not to trust."""

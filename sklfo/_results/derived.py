@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sklfo._numerics.autocorrelation import standard_error_of_sum
-from sklfo._numerics.forecast import weighted_interval_score
+from sklfo._numerics.forecast import interval_ends, weighted_interval_score
 from sklfo._results.blocks import Predicted
 from sklfo._results.result import LFOResult
 from sklfo._results.values import SCALED
@@ -112,8 +112,3 @@ def summary_scores(
         scores["coverage"] = ((lower <= observed) & (observed <= upper)).astype(float)
         scores["interval_width"] = upper - lower
     return scores
-
-
-def interval_ends(interval: float) -> tuple[float, float]:
-    """The levels of the quantiles that bound a central interval of this probability."""
-    return (1 - interval) / 2, (1 + interval) / 2

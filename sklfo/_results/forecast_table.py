@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sklfo._numerics.forecast import WeightedForecast
+from sklfo._results.summary import NO_MATHJAX
 
 # A few draws decide a mean if pulling them in moves it by this share of the central 90% interval.
 _MAX_SWAY = 0.1
@@ -31,8 +32,7 @@ class Forecast(pd.DataFrame):
         if (table := super()._repr_html_()) is None:
             return None
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        # These classes keep MathJax from reading dollar signs in names as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
+        return f'<div class="{NO_MATHJAX}">{table}{notes}</div>'
 
 
 class Summary(NamedTuple):

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from sklfo._numerics.forecast import interval_ends
 from sklfo._numerics.sketch import SketchMixture
-from sklfo._results.derived import interval_ends, summary_scores
+from sklfo._results.derived import summary_scores
 from sklfo._results.result import SKETCH, LFOResult
-from sklfo._results.values import SCALED, paired_order, predicted_values, scales_of
+from sklfo._results.values import kept_scales, paired_order, predicted_values
 
 _KNOTS_PER_CHUNK = 2**20  # bounds the arrays of values by parts by knots
 
@@ -53,7 +54,7 @@ def mixed_values(
         scores["rmse"] = np.sqrt((weights * of_parts["rmse"] ** 2).sum(axis=1))
     if "mean" in of_parts:
         table["mean"] = mean = (weights * of_parts["mean"]).sum(axis=1)
-        per_value = {n: s for n in SCALED if (s := scales_of(first, n)) is not None}
+        per_value = kept_scales(first)
         quantiles, of_sketches = dict[float, np.ndarray](), dict[str, np.ndarray]()
         shown, interval = tuple[float, ...](), first.interval or 0.9
         if len(sketches) == len(parts):

@@ -14,6 +14,8 @@ from sklfo._checks import listed
 from sklfo._numerics.psis import reliable_k
 from sklfo._results.export import Exportable
 
+# These HTML classes keep MathJax from reading dollar signs in names as mathematics.
+NO_MATHJAX = "tex2jax_ignore mathjax_ignore"
 # The most skipped series whose reasons are printed.
 _MAX_SKIPPED = 5
 # From this many fits for each series, the forward method's printout suggests the combined method.
@@ -75,11 +77,7 @@ def as_html(result: Printable) -> str:
         for label, text in _rows(result)
     )
     title = f'<tr><th colspan="2" style="{left}">{html.escape(_title(result))}</th></tr>'
-    # These classes keep MathJax from reading dollar signs in names as mathematics.
-    return (
-        f'<table class="tex2jax_ignore mathjax_ignore"><thead>{title}</thead>'
-        f"<tbody>{rows}</tbody></table>"
-    )
+    return f'<table class="{NO_MATHJAX}"><thead>{title}</thead><tbody>{rows}</tbody></table>'
 
 
 def metric_mean(result: Printable, name: str) -> tuple[float, str]:

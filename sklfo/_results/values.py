@@ -54,6 +54,11 @@ def scales_of(result: LFOResult, metric: str) -> np.ndarray | None:
     return None
 
 
+def kept_scales(result: LFOResult) -> dict[str, np.ndarray]:
+    """Each value's divisor, by the name of every scaled metric for which the result has one."""
+    return {name: scales for name in SCALED if (scales := scales_of(result, name)) is not None}
+
+
 def have_same_data(first: LFOResult, second: LFOResult) -> bool:
     """Whether each time step holds the same values of y in both, in whatever order."""
     if first._data_digest == second._data_digest:

@@ -91,8 +91,7 @@ def beyond_forward(plan: Plan) -> tuple[str, str] | None:
 def check_against_data(estimator: Any, series: TimeSeries, plan: Plan) -> None:
     """Refuse, before any fit, data that would stop the sweep halfway or mislead it."""
     origins, counts = plan.origins, series.observed_before
-    if not counts[-1]:
-        raise ValueError("y is missing in every row. Check that it is the right column.")
+    series.require_any_value()
     if not (counts[plan.block(origins)[1]] > counts[plan.block(origins)[0]]).any():
         raise ValueError(
             "y is missing at every step that would be predicted. Lower min_train_size."

@@ -10,7 +10,7 @@ import numpy as np
 from sklfo._checks import check_choice, check_integer
 from sklfo._estimator.seeding import chosen_seed, series_seed, with_pinned_transformers
 from sklfo._estimator.wrappers import require_protocol
-from sklfo._exceptions import FitError, LFOWarning
+from sklfo._exceptions import LFOWarning
 from sklfo._input.future.padding import padded_target
 from sklfo._input.named_columns import with_named_target
 from sklfo._input.reading import Data, read_series
@@ -149,6 +149,6 @@ def _naming(job: Job) -> Iterator[None]:
     """Put the names of the model and the series before the message of an error."""
     try:
         yield
-    except (ValueError, TypeError, FitError) as error:
+    except (ValueError, TypeError) as error:
         in_series(in_series(error, job.series), job.model, kind="model")
         raise

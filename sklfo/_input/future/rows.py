@@ -17,8 +17,7 @@ _ADD_ROWS = "Add those rows to X, and leave y short or NaN there."
 
 def known_steps(series: TimeSeries) -> int:
     """The number of time steps up to the last one that has a value of y."""
-    if not series.observed_before[-1]:
-        raise ValueError("y is missing in every row. Check that it is the right column.")
+    series.require_any_value()
     return int(series.observed_before.searchsorted(series.observed_before[-1]))
 
 

@@ -15,6 +15,7 @@ from sklfo._input.labels import as_times
 from sklfo._results.blocks import Predicted
 from sklfo._results.given.columns import numbers_in, quantile_columns
 from sklfo._results.result import LFOResult
+from sklfo._results.values import series_names
 
 _N_QUOTED = 3  # forecasts that a message names
 # How far the table's own y may be from ours, as a share of the largest value. statsforecast may
@@ -42,8 +43,10 @@ def matching_rows(table: pd.DataFrame, wanted: pd.DataFrame, like: LFOResult) ->
     if "time" in keys:
         given["time"] = _as_labels(table["time"], labels)
         _require_inside_blocks(given, labels, like)
-    if "series" in keys and (unknown := set(given["series"]) - _series_of(like)):
-        raise unknown_series(unknown, _series_of(like))
+    if "series" in keys:
+        known = series_names(like)
+        if unknown := set(given["series"]).difference(known):
+            raise unknown_series(unknown, known)
 
     mine, theirs = (pd.MultiIndex.from_frame(one[["origin", *keys]]) for one in (wanted, given))
     if theirs.has_duplicates:
@@ -59,7 +62,8 @@ def matching_rows(table: pd.DataFrame, wanted: pd.DataFrame, like: LFOResult) ->
             f"Every value that like predicted needs one. {_SAME_ORIGINS}"
         )
     if "row" in keys:  # a row without a value of y is not among those observed, and may be passed
-        extra = given[~theirs.isin(mine) & given["row"].isin(_observed(like)["row"])]
+        assert like._observed is not None
+        extra = given[~theirs.isin(mine) & given["row"].isin(like._observed["row"])]
         _require_none_outside(extra)
     rows = table.iloc[found]
     _require_sound(rows, wanted, wanted[given.columns])
@@ -71,15 +75,6 @@ def unknown_series(unknown: set[Any], known: Any) -> ValueError:
         f"The table has forecasts for the series {listed(sorted(map(repr, unknown)))}, which like "
         f"did not score; it has {listed(sorted(map(repr, known)))}. Rename them, or leave them out."
     )
-
-
-def _observed(like: LFOResult) -> pd.DataFrame:
-    assert like._observed is not None
-    return like._observed
-
-
-def _series_of(like: LFOResult) -> set[Any]:
-    return set(_observed(like)["series"])
 
 
 def _keys(table: pd.DataFrame, wanted: pd.DataFrame) -> list[str]:
@@ -164,7 +159,8 @@ def _require_none_outside(extra: pd.DataFrame) -> None:
 
 def _require_sound(rows: pd.DataFrame, wanted: pd.DataFrame, names: pd.DataFrame) -> None:
     """Refuse forecasts that are no numbers, or that are of another y."""
-    forecasts = np.column_stack([numbers_in(rows, n) for n in ["mean", *_quantiles(rows)]])
+    columns = ["mean", *quantile_columns(rows).values()]
+    forecasts = np.column_stack([numbers_in(rows, name) for name in columns])
     if (lacking := ~np.isfinite(forecasts).all(axis=1)).any():
         raise ValueError(
             f"The table is missing the forecasts for {_named(names[lacking])}: it has NaN or "
@@ -178,10 +174,6 @@ def _require_sound(rows: pd.DataFrame, wanted: pd.DataFrame, names: pd.DataFrame
                 f"first is {theirs[differs][0]:g} and not {ours[differs][0]:g}. Forecast the same "
                 "series, and undo any transform of y."
             )
-
-
-def _quantiles(rows: pd.DataFrame) -> list[str]:
-    return list(quantile_columns(rows).values())
 
 
 def _named(forecasts: pd.DataFrame) -> str:

@@ -12,7 +12,7 @@ from sklfo._results.derived import summary_scores, with_scores, without_fits
 from sklfo._results.given.columns import numbers_in, quantile_columns, read_table
 from sklfo._results.given.matching import matching_rows, unknown_series
 from sklfo._results.result import LFOResult
-from sklfo._results.values import SCALED, predicted_values, scales_of
+from sklfo._results.values import kept_scales, predicted_values
 
 
 def score_forecasts(table: Any, *, like: LFOResult, model: str | None = None) -> LFOResult:
@@ -106,7 +106,7 @@ def _scored(table: pd.DataFrame, like: LFOResult) -> LFOResult:
     # The WIS of like can be compared only if both are taken from the same quantiles.
     ours = like.quantiles or ()
     levels = ours if ours and set(ours) <= set(quantiles) else tuple(quantiles)
-    scales = {name: one for name in SCALED if (one := scales_of(like, name)) is not None}
+    scales = kept_scales(like)
     mean, interval = numbers_in(rows, "mean"), like.interval or 0.9
     scores = summary_scores(
         forecasts["observed"].to_numpy(),

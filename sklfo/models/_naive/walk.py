@@ -86,16 +86,15 @@ class Walk:
             return _at(_running_sums(terms, series), latest, 0)
 
         bases, periods = self._bases(known)
-        changes = y - _at(y, bases, np.nan)
+        self._base_values, self._periods = _at(y, bases, np.nan), periods
+        changes = y - self._base_values
         counts = ~np.isnan(changes)
         sums = _Sums(totals(counts), totals(periods * counts), totals(changes), np.zeros(len(y)))
         self._sums = sums._replace(squares=totals(self._added_square(sums, periods, changes)))
 
     def predictive(self) -> Predictive:
-        y, (bases, periods) = self._values.y, self._bases(self._known)
-        centres, spreads = self._cold_start()
-        base, latest = _at(y, bases, np.nan), _at(y, self._latest, np.nan)
-        return self._student_t(self._sums, periods, base, latest, centres, spreads)
+        cold = _at(self._values.y, self._latest, np.nan), *self._cold_start()
+        return self._student_t(self._sums, self._periods, self._base_values, *cold)
 
     def paths(
         self, wanted: np.ndarray, n_draws: int, rng: np.random.Generator
