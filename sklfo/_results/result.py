@@ -1,6 +1,5 @@
 """The outcome of a cross-validation."""
 
-import math
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
@@ -161,8 +160,7 @@ class LFOResult:
     @property
     def reliable(self) -> bool:
         """False if a warning casts doubt on the scores, or weights with too high a k were used."""
-        is_reweighted = not math.isnan(self.worst_k)
-        return not (self._spoiled or (is_reweighted and self.worst_k > reliable_k(self.n_draws)))
+        return not (self._spoiled or self.worst_k > reliable_k(self.n_draws))
 
     @property
     def by_lead(self) -> pd.DataFrame | None:
