@@ -27,7 +27,7 @@ class LikelihoodError(ValueError):
 
 
 class NeedsLaterRows(ValueError):
-    """A fit cannot go on to other rows, because its model had to be shown them beforehand."""
+    """A fitted model was given new rows, but can predict only rows that it saw before the fit."""
 
 
 class MissingValuesRefused(ValueError):

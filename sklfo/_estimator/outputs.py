@@ -115,7 +115,7 @@ def scalar_parameters(
 
 
 def _axis_labels(labels: Sequence[Any] | None, length: int) -> list[str]:
-    """The labels as text, or else positions, unless there is a distinct label for each entry."""
+    """The labels as text if each entry has a distinct one, and otherwise the positions."""
     given = pd.Index([] if labels is None else list(labels), tupleize_cols=False)
     texts = list(map(str, given.astype(str) if given.dtype.kind == "M" else given))
     return texts if len(set(texts)) == len(texts) == length else list(map(str, range(length)))

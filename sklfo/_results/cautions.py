@@ -9,7 +9,7 @@ from scipy.special import chdtri, ndtri
 # is: Sivula, Magnusson, Matamoros and Vehtari (2020), "Uncertainty in Bayesian leave-one-out
 # cross-validation based model comparison".
 _ENOUGH_ORIGINS = 100
-# On fewer, even a large difference goes unseen, so "too close" may only mean "too few origins".
+# On fewer origins than this even a large difference goes unseen, so a tie is marked as too short.
 _FEW_ORIGINS = 20
 # The chance that a true standard error exceeds the upper bound that is assumed for it.
 _BOUND_LEVEL = 0.05

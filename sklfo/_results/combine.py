@@ -39,7 +39,8 @@ def combine(parts: dict[Any, LFOResult]) -> LFOResult:
 
     forecasts = stacked("forecasts")
     if forecasts is not None:
-        # A part calls the columns of its y series too. They keep their names in the column target.
+        # A part with a wide y names its columns under both "series" and "target". Here "series"
+        # must name the part instead.
         forecasts = forecasts.drop(columns="series", errors="ignore")
         forecasts = forecasts.reset_index("series").reset_index(drop=True)
     metrics = [name for name in results[0].totals if all(name in part.totals for part in results)]

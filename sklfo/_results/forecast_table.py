@@ -46,7 +46,8 @@ def summarise(draws: list[np.ndarray], weights: np.ndarray, levels: Sequence[flo
     Every draw is used, and those of model k share its weight w_k equally.
     """
     sizes = [len(one) for one in draws]
-    zeros, rng = np.zeros(draws[0].shape[1]), np.random.default_rng(0)  # for scores, which need y
+    # WeightedForecast wants an observed y and a generator, but only its scores depend on them.
+    zeros, rng = np.zeros(draws[0].shape[1]), np.random.default_rng(0)
     mixture = WeightedForecast(np.vstack(draws), (weights / sizes).repeat(sizes), zeros, 0.9, rng)
     mean, width = mixture.mean(), mixture.interval_width()
     sway = np.abs(mean - mixture.without_extremes().mean())

@@ -9,7 +9,11 @@ from sklfo._input.tables import as_features, to_pandas
 
 
 def by_lead(leadwise: pd.DataFrame | None, forecasts: pd.DataFrame | None) -> pd.DataFrame | None:
-    """The table of ``LFOResult.by_lead``. ``leadwise`` holds sums, so single values come first."""
+    """The table of ``LFOResult.by_lead``.
+
+    ``leadwise`` sums over the values of a step, so a metric that ``forecasts`` has for each value
+    is averaged from there instead.
+    """
     if leadwise is None:
         return None
     table = leadwise.groupby(level="lead").mean()

@@ -150,7 +150,8 @@ def _pooled_origins(
         raise _Mismatch("layouts, and one is from an earlier release. Run that one again")
     pooled_steps = pd.Index(pooled._steps["time"]).get_indexer(part._steps["time"])
     same_origins = len(own) == len(wanted) and (pooled_steps >= 0).all()
-    # As an origin of the series counts its own known steps, so must the pooled one's be counted.
+    # An origin is a number of known steps, and this series may have fewer steps than the panel. So
+    # each pooled origin is converted to the number of this series' steps that lie before it.
     if not (
         same_origins
         and np.array_equal(own["time"], wanted["time"])

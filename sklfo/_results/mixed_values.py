@@ -18,7 +18,8 @@ from sklfo._results.derived import summary_scores
 from sklfo._results.result import SKETCH, LFOResult
 from sklfo._results.values import kept_scales, paired_order, predicted_values
 
-_KNOTS_PER_CHUNK = 2**20  # bounds the arrays of values by parts by knots
+# Values are mixed in chunks to bound memory. This limits a chunk's values * models * sketch points.
+_KNOTS_PER_CHUNK = 2**20
 
 
 class MixedValues(NamedTuple):

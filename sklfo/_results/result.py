@@ -150,6 +150,7 @@ class LFOResult:
     @property
     def n_unscored(self) -> int:
         """Origins at which y is missing for every predicted step."""
+        # The first total is the ELPD, or another metric in a result that has no ELPD.
         return int(self.pointwise[next(iter(self.totals))].isna().sum())
 
     @property

@@ -21,7 +21,7 @@ _MAX_SKIPPED = 5
 # From this many fits for each series, the forward method's printout suggests the combined method.
 _MANY_FITS = 8
 # How the title describes the methods that use no importance sampling.
-_METHODS = {"exact": "exact", "stacked": "stacked mixture", "given": "given forecasts"}
+_METHODS_WITHOUT_PSIS = {"exact": "exact", "stacked": "stacked mixture", "given": "given forecasts"}
 
 
 class Printable(Exportable, Protocol):
@@ -97,7 +97,7 @@ def metric_mean(result: Printable, name: str) -> tuple[float, str]:
 def _title(result: Printable) -> str:
     if result.method == "loo":
         return "Leave-one-out cross-validation (PSIS)"
-    method = _METHODS.get(result.method, f"{result.method} PSIS")
+    method = _METHODS_WITHOUT_PSIS.get(result.method, f"{result.method} PSIS")
     horizon = _size_text(result, "horizon")
     gap = f", gap {_size_text(result, 'gap')}" if result.gap else ""
     return f"Leave-future-out cross-validation ({method}, horizon {horizon}{gap})"
@@ -204,10 +204,8 @@ def _origin_and_fit_rows(result: Printable) -> Iterator[tuple[str, str]]:
     unscored = f" ({result.n_unscored} unscored: y is missing)" if result.n_unscored else ""
     yield "origins", f"{len(table)}{span}{unscored}"
     if result.method != "given":
-        yield (
-            "fits",
-            f"{result.n_fits}{'' if result.method in _METHODS else at(result.fit_origins)}",
-        )
+        where = "" if result.method in _METHODS_WITHOUT_PSIS else at(result.fit_origins)
+        yield "fits", f"{result.n_fits}{where}"
     if not math.isnan(result.worst_k):
         yield "worst k", f"{result.worst_k:.2f} (threshold {result.k_threshold:g})"
     if "moment_matched" in table:

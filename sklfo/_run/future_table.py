@@ -107,7 +107,8 @@ def joint_draws(parts: dict[Any, SeriesPart], paths: dict[Job, Paths], seed: int
     n_draws, columns = min(len(one.draws) for one in paths.values()), []
     for number, part in enumerate(parts.values()):
         is_alone = all(job.series is not None for job in part.jobs)
-        rng = np.random.default_rng([seed, (1 + number) * is_alone])
+        stream = 1 + number if is_alone else 0  # series on one stream make the same choices
+        rng = np.random.default_rng([seed, stream])
         columns.append(mixed_draws(*_draws_of(part, paths), n_draws, rng))
     return np.hstack(columns)
 

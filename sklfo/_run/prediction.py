@@ -45,7 +45,7 @@ class Prediction:
 
     fitter: Fitter
     series: TimeSeries  # with all the known rows, and NaN in those to forecast
-    has_stand_ins: bool  # whether the fitter's series has values in those
+    has_stand_ins: bool  # whether the fitter's series has placeholders for y in the future rows
 
     @property
     def origin(self) -> int:
@@ -58,20 +58,20 @@ class Prediction:
 
 
 class Paths(NamedTuple):
-    draws: (
-        np.ndarray
-    )  # of shape (n_draws, n_values), with the values of each future row side by side
+    """One model's draws of the future, and what to tell the user about them."""
+
+    draws: np.ndarray  # (n_draws, n_values), with the values of each future row side by side
     warnings: list[str]
     notes: list[str]
 
 
 def prepare_prediction(
-    estimator: Any, series: TimeSeries, horizon: int | None, seed: int, *, whole: bool
+    estimator: Any, series: TimeSeries, horizon: int | None, seed: int, *, is_integer: bool
 ) -> Prediction:
     """Add the future rows, and make every check that needs no fit.
 
     A ``horizon`` of None stands for the steps that the series has after its last known y, or for
-    one if it has none. ``whole`` says that the user gave y as integers.
+    one if it has none. ``is_integer`` says that the user gave y as integers.
     """
     able = capabilities_of(estimator)
     able.require("A forecast", "sample_predictive")
@@ -87,7 +87,7 @@ def prepare_prediction(
             "alone, since sklfo finds the curve of y that it observes, or pass a function of the "
             "data."
         )
-    shown = with_stand_ins(series, origin, whole=whole) if has_stand_ins else series
+    shown = with_stand_ins(series, origin, is_integer=is_integer) if has_stand_ins else series
     # The plan of a metric of predictive draws meets the same obstacles as a forecast does.
     plan = Plan(np.array([origin]), reach - origin, method="exact", metrics=Metrics({"crps": None}))
     with recorded_fallbacks() as fallbacks:
@@ -101,10 +101,8 @@ def _prepared(
     estimator: Any, series: TimeSeries, origin: int, reach: int
 ) -> tuple[Any, TimeSeries]:
     """``prepare_for_series``, with advice for a model that was built without the future rows."""
-    check, is_built = (
-        partial(require_transformable_targets, estimator),
-        capabilities_of(estimator).holds_own_y,
-    )
+    check = partial(require_transformable_targets, estimator)
+    is_built = capabilities_of(estimator).holds_own_y
     try:
         informed, series = prepare_for_series(estimator, series, 0, origin, reach, check=check)
     except ValueError as error:

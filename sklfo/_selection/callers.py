@@ -18,8 +18,8 @@ from sklfo._sweep.metric_choice import CALIBRATION_METRICS
 def check_caller_of_split() -> None:
     """Refuse to split for a search that subsamples the rows, or that ranks by calibration."""
     for caller in _callers():
-        # It shuffles each split after it is made, which a scorer cannot see in rows without a
-        # clock.
+        # A halving search wraps the splitter in this class, which shuffles each split after it is
+        # made. A scorer cannot notice that if the rows have no times.
         if type(caller).__name__ == "_SubsampleMetaSplitter":
             raise ValueError(
                 "A halving search with resource='n_samples' draws each split's rows at random and "

@@ -28,11 +28,16 @@ class Training:
     groups: str | list[str] | pd.Index | None  # the names of their columns, or each row's label
     n_steps: int
     day_first: bool | None  # in dates such as 01/02/2024; None if no row showed the order
-    series: str | list[str] | pd.Index | None = None  # as groups, for the members of a pooled panel
+    # In a pooled panel, the columns that name the series, or the name of each row's series.
+    series: str | list[str] | pd.Index | None = None
 
     @classmethod
     def of(cls, X: Any, groups: Any, names: Any, series: TimeSeries) -> "Training":
-        """A copy of the series' rows. The others are the user's X, ``groups`` and ``series``."""
+        """A copy of the series' rows.
+
+        ``X``, ``groups`` and ``names`` are what the user passed to ``fit``, the last as
+        ``series=``.
+        """
         if groups is not None and not is_naming(groups, X):
             groups = _labels_by_row(series)
         if names is not None and not is_naming(names, X):

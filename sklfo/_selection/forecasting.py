@@ -105,7 +105,7 @@ def forecast(
     components = read_components(estimator, pooled, posterior)
     shares = Weights(weights, list(components))
     X, y = with_named_target(X, y)
-    whole, y = np.asarray(y).dtype.kind in "iu", padded_target(X, y)
+    is_integer, y = np.asarray(y).dtype.kind in "iu", padded_target(X, y)
     layouts = {one.pooled for one in components.values()}
     data = {one: read_series(X, y, groups, series, pooled=one) for one in layouts}
 
@@ -117,7 +117,7 @@ def forecast(
             if shares.needs(model, name):
                 with _naming(job := Job(model, name)):
                     predictions[job] = prepare_prediction(
-                        prepared, rows, horizon, series_seed(own_seed, name), whole=whole
+                        prepared, rows, horizon, series_seed(own_seed, name), is_integer=is_integer
                     )
     parts = lay_out(predictions, shares.of)
 

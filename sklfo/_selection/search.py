@@ -107,9 +107,8 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
     on_error = "raise"
     _training: Training | None = None  # the rows of fit, which score continues
     _target: str | None = None  # the name of y's column, if y was given by name
-    _withheld: tuple[
-        str, ...
-    ] = ()  # columns of series' names that the best estimator was not given
+    # The columns of X that name the series, if the best estimator was fitted without them.
+    _withheld: tuple[str, ...] = ()
 
     def __init__(
         self,

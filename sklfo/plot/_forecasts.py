@@ -92,7 +92,10 @@ def plot_future(
 
 
 def _one_line(table: pd.DataFrame, series: Any, target: Any) -> pd.DataFrame:
-    """The rows of one series and one column of y. If the columns are the series, either serves."""
+    """The rows of one series and one column of y.
+
+    The columns of a wide y are its series, so there ``series`` and ``target`` pick the same rows.
+    """
     given = {"series": series, "target": target}
     if "target" in table and table["target"].equals(table.get("series")):
         given = {"target": target} if series is None else given

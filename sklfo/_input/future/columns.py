@@ -48,7 +48,8 @@ class Continuation:
     def of_features(self) -> Continued:
         """X with the new rows."""
         if not self.series.has_features and isinstance(self.series.X, np.ndarray):
-            return Continued(np.arange(len(self.sources), dtype=float)[:, None], [], [])  # for None
+            # The user gave no X, so it holds the row numbers.
+            return Continued(np.arange(len(self.sources), dtype=float)[:, None], [], [])
         X, attributes, unknown = take_rows(self.series.X, self.sources), list[Any](), list[Any]()
         for position, (name, column) in enumerate(to_pandas(self.series.X).items()):
             if (clock := self._clock(pd.Index(column), is_first=position == 0)) is not None:
@@ -95,7 +96,7 @@ class Continuation:
         return None if later is None else values.append(pd.Index(later).repeat(len(self.last_rows)))
 
     def _numbers(self, by_step: np.ndarray, *, is_first: bool) -> np.ndarray | None:
-        """The next values of a numeric clock; None if the numbers are none."""
+        """The next values of a column of numbers; None if it does not move on with time."""
         series, n_steps = self.series, len(by_step)
         # A first column that is the only clock may skip the steps that have no row.
         own = calendar_of_column(by_step) if series.times is None and is_first else None

@@ -44,15 +44,15 @@ def with_future(series: TimeSeries, reach: int, *, needs_regressors: bool) -> Ti
     return replace(_continued(more), X=read_only(X), notes=notes)
 
 
-def with_stand_ins(series: TimeSeries, origin: int, *, whole: bool) -> TimeSeries:
+def with_stand_ins(series: TimeSeries, origin: int, *, is_integer: bool) -> TimeSeries:
     """The series with the least known y in all rows from ``origin`` on.
 
     Most estimators cannot be shown a row without a value, and any model allows one that y has
-    taken. If ``whole``, y was given as integers, which it becomes again unless it has holes.
+    taken. If ``is_integer``, y was given as integers, which it becomes again unless it has holes.
     """
     values = series.values.copy()
     values[series.bounds[origin] :] = np.fmin.reduce(values)
-    typed = values.astype(np.int64) if whole and not np.isnan(values).any() else values
+    typed = values.astype(np.int64) if is_integer and not np.isnan(values).any() else values
     return replace(series, y=_like(series.y, typed), values=values)
 
 

@@ -29,7 +29,8 @@ def following_times(times: Any, count: int) -> Any | None:
         return None if dates is None else dates.to_period(times.freq)
     if (calendar := read_calendar(times)) is None:
         return None
-    # Count on from the last time that is on a step. Strays after it may pass the first steps.
+    # Count on from the last time that is on a step of the calendar. Later times that are off it may
+    # lie beyond the first steps counted, so spare steps are made for those that get dropped.
     regular = times[~np.isnan(calendar.places(times))]
     ahead = np.arange(1, count + len(times) - len(regular) + 2)
     if isinstance(times, np.ndarray):
@@ -51,7 +52,7 @@ def _follows_local_clock(calendar: Calendar) -> bool:
 
 
 def _durations(n_steps: np.ndarray, step: float) -> pd.TimedeltaIndex:
-    """Multiples of a step in days, which is first rid of the rounding error of that unit."""
+    """Multiples of a step given in days. It is rounded first, as a float holds 1 / 24 inexactly."""
     length = pd.Timedelta(days=step)
     length = length.round("ms" if length >= pd.Timedelta(seconds=1) else "ns")
     return pd.TimedeltaIndex(n_steps * length.to_timedelta64())

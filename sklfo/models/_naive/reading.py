@@ -42,9 +42,7 @@ class WalkReader(BaseEstimator):
     time_col: Any
     series_col: str | list[str] | None
     # A run sets these three, and its clones inherit them.
-    _label_levels: tuple[str, str] | None = (
-        None  # the index levels of X for the time and the series
-    )
+    _label_levels: tuple[str, str] | None = None  # X's index levels for the time and the series
     _series_calendar: Calendar | None = None  # read from all the rows of the run
     # X and y of the rows that will follow training, so that their densities can be computed at
     # once.

@@ -139,7 +139,10 @@ class Walk:
         return paths, found
 
     def _bases(self, is_source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The position of each value's base among the sources, or -1, and k for it."""
+        """The position of each value's base, or -1, and its k.
+
+        ``is_source`` marks the values that may serve as a base.
+        """
         _, series, _, places = self._values
         bases = _previous(series * self._period + places % self._period, is_source)
         # A time that is off the calendar may share the place of its base.
@@ -153,7 +156,10 @@ class Walk:
         return share * sums.change, np.where(sums.n_changes > 0, periods * (1 + share), np.inf)
 
     def _added_square(self, sums: _Sums, periods: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        """What a change adds to S: its squared error over its variance. No digits cancel so."""
+        """What a change adds to S: its squared error over its variance.
+
+        Summing these keeps the digits that a difference of two large sums of squares would lose.
+        """
         mean, variance = self._change_moments(sums, periods)
         return (changes - mean) ** 2 / variance
 
@@ -216,10 +222,10 @@ def _running_sums(terms: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return pd.Series(np.nan_to_num(terms.astype(float))).groupby(groups).cumsum().to_numpy()
 
 
-def _previous(groups: np.ndarray, is_source: np.ndarray) -> np.ndarray:
-    """For each entry, the position of the last source before it in its group; -1 if none."""
+def _previous(groups: np.ndarray, is_marked: np.ndarray) -> np.ndarray:
+    """For each entry, the position of the last earlier one in its group that is marked, or -1."""
     order, found = np.argsort(groups, kind="stable"), np.empty(len(groups), dtype=np.intp)
-    last = np.maximum.accumulate(np.where(is_source[order], np.arange(len(order)), -1))
+    last = np.maximum.accumulate(np.where(is_marked[order], np.arange(len(order)), -1))
     last = np.append(-1, last)[:-1]
     found[order] = np.where((last >= 0) & (groups[order[last]] == groups[order]), order[last], -1)
     return found
