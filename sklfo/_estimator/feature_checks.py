@@ -73,7 +73,7 @@ def _run_check_features(
     """The warnings that ``check_features`` gives for the features ``shown`` and targets ``values``.
 
     ``shown`` ends with ``rows`` of the series. A pipeline hides the user's own columns from the
-    estimator, so an error is extended with the likely causes in the original X.
+    estimator, so an error is extended with the likely cause in its steps or the original X.
     """
     raw = take_rows(series.X, rows)
     times = None
@@ -83,15 +83,25 @@ def _run_check_features(
         try:
             model.estimator.check_features(shown, values, times=times)
         except ValueError as error:
-            found = list(suspects(raw)) if model.feature_transformers else []
-            if not found:
+            if not model.feature_transformers or not (cause := _cause_in_pipeline(model, raw)):
                 raise
-            raise ValueError(
-                f"After the pipeline: {error} In the X given, {listed(found)}."
-            ) from None
+            raise ValueError(f"After the pipeline: {error} {cause}") from None
         if model.feature_transformers and isinstance(raw, pd.DataFrame):
             _warn_of_category_codes(raw, shown)
     return without_categories(log)
+
+
+def _cause_in_pipeline(model: Unwrapped, raw: Any) -> str | None:
+    """A sentence on where NaN, infinity or text may have come from; None if there is no sign."""
+
+    def is_finite(table: Any) -> bool:
+        return bool(np.isfinite(numeric_matrix(table)).all())
+
+    for step in model.trace("X", raw):
+        if is_finite(step.given) and not is_finite(step.made):
+            return f"The step {step.title} makes NaN or infinity of finite numbers."
+    found = list(suspects(raw))
+    return f"In the X given, {listed(found)}." if found else None
 
 
 def _warn_of_category_codes(raw: pd.DataFrame, shown: Any) -> None:

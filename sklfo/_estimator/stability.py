@@ -7,7 +7,7 @@ harmless under weak priors, so the test is whether the outputs span the same aff
 estimator that declares ``depends_on_units`` needs them to be equal.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from sklfo._capabilities import Capabilities
 from sklfo._checks import listed
+from sklfo._estimator.step_traces import TracedStep, parting_steps, step_title
 from sklfo._estimator.wrappers import (
     Unwrapped,
     final_estimator,
@@ -62,11 +63,11 @@ def require_stable_transforms(estimator: Any, series: TimeSeries, spans: Sequenc
         return
     fits = [fit_transforms(estimator, series, rows) for rows in spans]
     X, values = _probe_rows(series)
+    _require_rowwise(fits[-1], X)
     for later in fits[1:]:
         for first, second in [(fits[0], later), (later, fits[0])]:
             _require_same_space(first, second, X, values)
         _require_same_units(fits[0], later, X, values)
-    _require_rowwise(fits[-1], X)
 
 
 def require_fixed_units(estimator: Any, series: TimeSeries, spans: Sequence[slice]) -> None:
@@ -74,12 +75,13 @@ def require_fixed_units(estimator: Any, series: TimeSeries, spans: Sequence[slic
     if not _has_transforms(estimator):
         return
     probe = _probe_rows(series)
-    first, last = (_outputs(fit_transforms(estimator, series, rows), *probe) for rows in spans)
-    for name, one, other in zip("Xy", first, last, strict=True):
-        if not _equal(one, other):
+    first, last = (fit_transforms(estimator, series, rows) for rows in spans)
+    for name, table in zip("Xy", probe, strict=True):
+        if steps := _changing_steps(first, last, name, table, _equal):
             raise ValueError(
                 f"track_parameters=True needs the same units at every fit, but the transform of "
-                f"{name} changes with the training rows. {_REMEDIES[name]}, or leave it out."
+                f"{name} by {steps} changes with the training rows. {_REMEDIES[name]}, or leave it "
+                "out."
             )
 
 
@@ -116,13 +118,14 @@ def fit_transforms(
     With ``targets=False``, transforms of y are left out.
     """
     X, y = copy_table(take_rows(series.X, rows)), series.values[rows].copy()
-    features, transforms = [], []
+    features, transforms, names = [], [], []
     *wrappers, final = layers(clone(estimator))
     for layer in wrappers:
         if isinstance(layer, Pipeline):
-            for _, step in transformers_of(layer):
-                X = _fitted_and_applied(step, X, y)
+            for name, step in transformers_of(layer):
+                X = _fitted_and_applied(name, step, X, y)
                 features.append(step)
+                names.append(name)
         elif targets and isinstance(layer, TransformedTargetRegressor):
             # A dummy regressor lets scikit-learn build and fit the transformer in its own way.
             stand_in = TransformedTargetRegressor(
@@ -134,14 +137,15 @@ def fit_transforms(
             )
             transforms.append(stand_in.fit(np.zeros((len(y), 1)), y).transformer_)
             y = np.asarray(transforms[-1].transform(y.reshape(len(y), -1))).reshape(y.shape)
-    return Unwrapped(final, tuple(features), tuple(transforms))
+    return Unwrapped(final, tuple(features), tuple(transforms), tuple(names))
 
 
-def _fitted_and_applied(step: Any, X: Any, y: np.ndarray) -> Any:
-    """Fit a pipeline step and transform X. An error names the likely cause, if one is found."""
+def _fitted_and_applied(name: str, step: Any, X: Any, y: np.ndarray) -> Any:
+    """Fit a pipeline step and transform X. An error names the step, and any likely cause."""
     try:
         return step.fit(X, y).transform(X)
     except (TypeError, ValueError) as error:
+        failed = f"The step {step_title(name, step)} failed"
         cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
         dates = time_column(X, strict=False)
         if dates and (isinstance(error, TypeError) or "sparse" in cause):
@@ -153,8 +157,9 @@ def _fitted_and_applied(step: Any, X: Any, y: np.ndarray) -> Any:
         elif found := list(suspects(X)):
             hint = f"In its input, {listed(found)}."
         else:
+            error.args = (f"{failed}: {error}",)
             raise
-        raise ValueError(f"The step {type(step).__name__} failed: {cause}. {hint}") from error
+        raise ValueError(f"{failed}: {cause}. {hint}") from error
 
 
 def _probe_rows(series: TimeSeries) -> tuple[Any, np.ndarray]:
@@ -164,37 +169,66 @@ def _probe_rows(series: TimeSeries) -> tuple[Any, np.ndarray]:
     return take_rows(series.X, rows), series.values[rows]
 
 
-def _outputs(fit: Unwrapped, X: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The transformed features and the transformed targets, each as a matrix."""
-    return numeric_matrix(fit.features(X)), fit.targets(values)[0].reshape(len(values), -1)
+def _output(fit: Unwrapped, name: str, table: Any) -> np.ndarray:
+    """The transformed features or targets as a matrix, for ``name`` "X" or "y"."""
+    if name == "X":
+        return numeric_matrix(fit.features(table))
+    return fit.targets(table)[0].reshape(len(table), -1)
+
+
+def _changing_steps(
+    first: Unwrapped,
+    second: Unwrapped,
+    name: str,
+    table: Any,
+    agree: Callable[[np.ndarray, np.ndarray], bool],
+) -> str | None:
+    """The steps through which two fits of the transforms of ``name`` disagree; None if they agree.
+
+    The outputs part at some step. If that step itself is the same in both fits, as one with fixed
+    knots is, the fault lies with the earlier steps that moved its input.
+    """
+    if agree(_output(first, name, table), _output(second, name, table)):
+        return None
+
+    def tables_agree(one: Any, other: Any) -> bool:
+        return agree(numeric_matrix(one), numeric_matrix(other))
+
+    def tables_equal(one: Any, other: Any) -> bool:
+        return _equal(numeric_matrix(one), numeric_matrix(other))
+
+    traces = first.trace(name, table), second.trace(name, table)
+    at_fault = [
+        one
+        for one, other in parting_steps(*traces, tables_agree)
+        if not tables_agree(one.made, other.transformer.transform(copy_table(one.given)))
+    ]
+    at_fault = at_fault or [one for one, _ in parting_steps(*traces, tables_equal)]
+    return _titles(at_fault)
+
+
+def _titles(steps: list[TracedStep]) -> str:
+    titles = listed([step.title for step in steps])
+    return f"the step{'s' * (len(steps) > 1)} {titles}" if steps else "the pipeline"
 
 
 def _require_same_space(first: Unwrapped, second: Unwrapped, X: Any, values: np.ndarray) -> None:
     """Refuse unless the outputs of ``second`` are affine functions of those of ``first``."""
-    kinds = ("feature_transformers", "target_transformers")
-    for name, kind, basis, columns in zip(
-        "Xy", kinds, _outputs(first, X, values), _outputs(second, X, values), strict=True
-    ):
-        if not _spans(basis, columns):
-            names = ", ".join(type(step).__name__ for step in getattr(first, kind))
-            what = "features" if kind == kinds[0] else "transformed targets"
+    for name, table, what in [("X", X, "features"), ("y", values, "transformed targets")]:
+        if steps := _changing_steps(first, second, name, table, _spans):
             raise ValueError(
-                f"The {what} made by {names} change with the training rows, {_advice(name)}"
+                f"The {what} made by {steps} change with the training rows, {_advice(name)}"
             )
 
 
 def _require_same_units(first: Unwrapped, second: Unwrapped, X: Any, values: np.ndarray) -> None:
     """Refuse any change in the outputs whose units the estimator declares that it depends on."""
-    sensitive = Capabilities(first.estimator).depends_on_units
-    if not sensitive:
-        return
-    for name, one, other in zip(
-        "Xy", _outputs(first, X, values), _outputs(second, X, values), strict=True
-    ):
-        if name in sensitive and not _equal(one, other):
+    sensitive = Capabilities(first.estimator).depends_on_units or ()
+    for name, table in [("X", X), ("y", values)]:
+        if name in sensitive and (steps := _changing_steps(first, second, name, table, _equal)):
             raise ValueError(
                 f"{type(first.estimator).__name__} has explicit priors or a domain, whose units "
-                f"change each time that the transforms before it are refitted, {_advice(name)}"
+                f"change with each refit of {steps}, {_advice(name)}"
             )
 
 
@@ -204,15 +238,21 @@ def _advice(name: str) -> str:
 
 
 def _require_rowwise(fit: Unwrapped, X: Any) -> None:
-    """Refuse features that depend on other rows, by transforming the first and last row alone."""
-    together = numeric_matrix(fit.features(X))
-    for row in (0, count_rows(X) - 1):
-        alone = numeric_matrix(fit.features(take_rows(X, slice(row, row + 1))))
-        if not _equal(alone, together[row : row + 1]):
+    """Refuse features that depend on other rows, by transforming three rows alone."""
+    together = fit.features(X)
+    for at in (0, count_rows(X) // 2, count_rows(X) - 1):
+        rows = slice(at, at + 1)
+
+        def has_row(whole: Any, alone: Any, rows: slice = rows) -> bool:
+            return _equal(numeric_matrix(alone), numeric_matrix(whole)[rows])
+
+        if not has_row(together, fit.features(row := take_rows(X, rows))):
+            parted = parting_steps(fit.trace("X", X), fit.trace("X", row), has_row)
             raise ValueError(
-                "The pipeline's features for a row depend on the other rows that are transformed "
-                "with it, so they differ between training and test sets and may look ahead. "
-                "Compute lags and rolling features in X beforehand."
+                f"The features made by {_titles([step for step, _ in parted])} "
+                "for a row depend on the other rows that are transformed with it, so they "
+                "differ between training and test sets and may look ahead. Compute lags and "
+                "rolling features in X beforehand."
             )
 
 

@@ -7,6 +7,7 @@ apart, applies their transforms itself, and calls the inner estimator directly.
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from sklearn.pipeline import Pipeline
 
 from sklfo._capabilities import REQUIRED, Capabilities, Estimator
 from sklfo._estimator.refittable import Refittable
+from sklfo._estimator.step_traces import TracedStep, step_title, traced
 from sklfo._input.series import TimeSeries
 from sklfo._input.tables import copy_table
 
@@ -104,24 +106,42 @@ class Unwrapped:
     estimator: Estimator
     feature_transformers: tuple[Any, ...]
     target_transformers: tuple[Any, ...]
+    step_names: tuple[str, ...] = ()  # of the feature transformers, in their pipelines
 
     @classmethod
     def of(cls, fitted: Any) -> "Unwrapped":
         """Take a fitted estimator apart, whether or not it has wrappers."""
         *wrappers, final = layers(fitted, fitted=True)
         pipelines = [layer for layer in wrappers if isinstance(layer, Pipeline)]
+        steps = [step for pipeline in pipelines for step in transformers_of(pipeline)]
         return cls(
             final,
-            tuple(step for pipeline in pipelines for _, step in transformers_of(pipeline)),
+            tuple(transformer for _, transformer in steps),
             tuple(w.transformer_ for w in wrappers if isinstance(w, TransformedTargetRegressor)),
+            tuple(name for name, _ in steps),
         )
+
+    def trace(self, name: str, table: Any) -> list[TracedStep]:
+        """The table on its way through the transforms of ``name``, which is "X" or "y"."""
+        if name == "X":
+            return list(traced(self._named_steps(), table))
+        steps = (("", transformer) for transformer in self.target_transformers)
+        return list(traced(steps, table.reshape(len(table), -1)))
+
+    def _named_steps(self) -> Iterator[tuple[str, Any]]:
+        # A fit from an older cache has no names.
+        return zip_longest(self.step_names, self.feature_transformers, fillvalue="")
 
     def features(self, X: Any) -> Any:
         """X as the Bayesian estimator gets it."""
         if self.feature_transformers:
             X = copy_table(X)  # a step may work in place
-        for transformer in self.feature_transformers:
-            X = transformer.transform(X)
+        for name, transformer in self._named_steps():
+            try:
+                X = transformer.transform(X)
+            except ValueError as error:  # as for a category that the training rows lack
+                error.args = (f"The step {step_title(name, transformer)} failed: {error}",)
+                raise
         return X
 
     def targets(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
