@@ -22,11 +22,11 @@ from sklfo._input.labels import (
     day_order,
     time_column,
     time_index,
-    time_labels,
-    time_steps,
     with_dates_settled,
     with_index_settled,
 )
+from sklfo._input.order.row_labels import time_labels
+from sklfo._input.order.steps import arrange
 from sklfo._input.series import TimeSeries, as_target
 from sklfo._input.tables import (
     as_features,
@@ -120,7 +120,8 @@ def joined_series(history: History, block: TimeSeries, *, by_step: bool) -> Time
                 "scorer is not given their groups. Put the times in the index of X, or use "
                 "cross_validate_lfo."
             )
-        bounds, training_labels = time_steps(history.X, labels)
+        training = arrange(history.X, labels)
+        bounds, training_labels = training.bounds, training.labels
     values = target_values(history.y)
     if isinstance(block.labels, pd.RangeIndex):
         steps = pd.RangeIndex(len(training_labels) + block.n_steps)

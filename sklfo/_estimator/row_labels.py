@@ -1,7 +1,7 @@
 """Giving an estimator the labels of the rows that it needs, and sparing it those it cannot take.
 
 ``groups`` and ``series`` may be columns of X or come beside it. An estimator that asks for them
-gets them in the index of X either way. One that takes only numbers does not get names in text.
+gets them in the index of X either way. One that takes only numbers does not get those in text.
 """
 
 from dataclasses import replace
@@ -17,7 +17,8 @@ from sklfo._estimator.wrappers import (
     transforms_features,
     with_final_estimator,
 )
-from sklfo._input.labels import time_index
+from sklfo._input.calendar.clock import has_unit
+from sklfo._input.labels import as_times, time_index
 from sklfo._input.named_columns import without_named
 from sklfo._input.series import TimeSeries
 from sklfo._input.tables import to_pandas
@@ -36,7 +37,9 @@ def with_labels_arranged(estimator: Any, series: TimeSeries) -> tuple[Any, TimeS
     if able.has("__sklfo_with_row_labels__"):
         final = final_estimator(estimator).__sklfo_with_row_labels__(_TIME_LEVEL, _SERIES_LEVEL)
         return with_final_estimator(estimator, final), _with_labels_in_index(series)
-    return estimator, _without_names_in_text(series) if able.takes_only_numbers else series
+    if not able.takes_only_numbers:
+        return estimator, series
+    return estimator, _without_times_in_words(_without_names_in_text(series))
 
 
 def _with_labels_in_index(series: TimeSeries) -> TimeSeries:
@@ -55,11 +58,9 @@ def _without_names_in_text(series: TimeSeries) -> TimeSeries:
     """Names that are numbers stay, so that naming the series never changes a model that ran."""
     if not series.naming_columns:
         return series
-    X, table, notes = series.X, to_pandas(series.X), list(series.notes)
+    table, notes = to_pandas(series.X), list(series.notes)
     numbers = [n for n in series.naming_columns if np.asarray(table[n]).dtype.kind in "biuf"]
     texts = [name for name in series.naming_columns if name not in numbers]
-    for name in texts:
-        X = without_named(X, name)
     if texts:
         notes.append(
             f"The model takes only numbers, so it was not given {listed(list(map(repr, texts)))}. "
@@ -71,7 +72,33 @@ def _without_names_in_text(series: TimeSeries) -> TimeSeries:
             "the series. If its numbers are only labels, convert them with astype(str)."
         )
     series = replace(series, notes=tuple(notes), naming_columns=tuple(numbers))
-    if len(texts) == table.shape[1] and time_index(X, "X") is None:  # X held nothing else
+    return _without_columns(series, texts)
+
+
+def _without_times_in_words(series: TimeSeries) -> TimeSeries:
+    """A column that groups= named stays if the model can read it, as numbers or as dates."""
+    if len(series.time_columns) != 1 or not series.has_features:
+        return series
+    name = series.time_columns[0]
+    column = to_pandas(series.X)[name]
+    if (
+        np.asarray(column).dtype.kind in "biuf"
+        or as_times(column, "groups", strict=False, day_first=series.day_first) is not None
+    ):
+        return series
+    note = f"The model takes only numbers and dates, so it was not given the column {name!r}."
+    series = replace(series, notes=(*series.notes, note), time_columns=())
+    if has_unit(series.labels):  # they were dated from the whole table, as seasons are
+        series = replace(series, X=to_pandas(series.X).set_axis(series.labels[series.step_of_row]))
+    return _without_columns(series, [name])
+
+
+def _without_columns(series: TimeSeries, names: list[Any]) -> TimeSeries:
+    """If X holds nothing else, not even an index of times, the steps' numbers take its place."""
+    X = series.X
+    for name in names:
+        X = without_named(X, name)
+    if len(names) == series.X.shape[1] and time_index(X, "X") is None:
         steps = series.step_of_row.astype(float)[:, None]
         return replace(series, X=steps, has_features=False)
     return replace(series, X=X)

@@ -1,10 +1,12 @@
 """Arguments that name columns of X, as in ``y="sales"`` or ``groups=["year", "month"]``."""
 
+from datetime import datetime
 from typing import Any
 
 import pandas as pd
 
 from sklfo._checks import listed
+from sklfo._input.dates.any_year import date_index
 from sklfo._input.tables import collected, index_levels, is_pandas, is_polars, to_pandas
 
 
@@ -67,7 +69,11 @@ def _dates_from(parts: dict[str, pd.Index]) -> pd.Index:
     try:
         if "quarter" in table and "month" not in table:
             table["month"] = 3 * table.pop("quarter") - 2
-        return pd.Index(pd.to_datetime(table if "day" in table else table.assign(day=1)))
+        table = table if "day" in table else table.assign(day=1)
+        if "year" in table and pd.to_numeric(table["year"]).min() <= pd.Timestamp.min.year:
+            # pandas 2 joins fields only into nanoseconds, which do not reach back so far.
+            return date_index([datetime(**row) for row in table.astype(int).to_dict("records")])
+        return pd.Index(pd.to_datetime(table))
     except (ValueError, TypeError):
         raise ValueError(
             f"The columns {list(parts)} of groups do not make dates. They must be numbers named "

@@ -13,19 +13,20 @@ import numpy as np
 import pandas as pd
 
 from sklfo._checks import check_choice, counted
+from sklfo._input.alignment import misalignment
 from sklfo._input.calendar.notes import outlying_end_date
 from sklfo._input.labels import (
     day_order,
     time_column,
     time_index,
-    time_labels,
-    time_order,
-    time_steps,
+    with_index_dated,
     with_index_settled,
 )
 from sklfo._input.long_table import names_by_row, rows_by_series, without_empty_end
 from sklfo._input.named_columns import named_columns, named_labels, with_named_target, without_named
-from sklfo._input.row_index import labels_from_index, misalignment, time_like_levels
+from sklfo._input.order.row_index import time_like_levels
+from sklfo._input.order.row_labels import RowLabels, time_labels
+from sklfo._input.order.steps import Steps, arrange
 from sklfo._input.series import TimeSeries, as_target, read_only
 from sklfo._input.tables import (
     as_features,
@@ -79,7 +80,9 @@ def read_series(
         raise ValueError("The table is empty: it has no rows. Check how it was read or filtered.")
     doubts = tuple(misalignment(X=X, y=y, groups=groups, series=series))
     empty = f"The table ends with {counted(n_rows - len(y), 'empty row')}, which the run ignored."
-    notes = (empty,) if n_rows > len(y) else ()
+    notes: tuple[str, ...] = (empty,) if n_rows > len(y) else ()
+    (X, X_notes), (y, y_notes) = with_index_dated(X), with_index_dated(y)
+    notes, time_columns = (*notes, *(X_notes or y_notes)), tuple(named_columns(groups, X))
     groups, names = (named_labels(*pair, X, y) for pair in [(groups, "groups"), (series, "series")])
     X, day_first = X if pooled else without_named(X, series), day_order(X, y)
     if pooled and names is not None and groups is None:
@@ -95,6 +98,7 @@ def read_series(
         n_rows=n_rows,
         lost_columns=names is not series and not pooled,
         row_shape=row_shape,
+        time_columns=time_columns,
     )
     if names is None:
         data[None] = _ParsedTable(raw).series(slice(None))
@@ -129,29 +133,22 @@ def read_series(
     return data
 
 
-def read_steps(X: Any, y: Any, groups: Any) -> tuple[np.ndarray, pd.Index, list[str], np.ndarray]:
+def read_steps(X: Any, y: Any, groups: Any) -> Steps:
     """The time steps of one series, for callers such as the splitter that need no values.
 
-    Any of the arguments may be None, but not all. Returns
-
-    - the bounds: with the rows in time order, step i is rows ``bounds[i]:bounds[i + 1]``;
-    - the label of each step;
-    - any doubts about the input;
-    - the positions of the rows in the user's table, in time order.
+    Any of the arguments may be None, but not all.
     """
     X, y, groups = without_empty_end(collected(X), collected(y), groups)
+    doubts = misalignment(X=X, y=y, groups=groups)
+    X, y = with_index_dated(X)[0], with_index_dated(y)[0]
     rows = next((table for table in (X, y, groups) if table is not None), None)
     if rows is None:
         raise ValueError("The splits depend on the length of the series: pass X.")
     if y is not None:
         require_same_length(rows, y)
-    doubts = misalignment(X=X, y=y, groups=groups)
     labels = time_labels(rows, y, named_labels(groups, "groups", X, y))
-    if (order := time_order(rows, labels)) is not None and labels:
-        labels = labels[0][order], labels[1]
-    bounds, times = time_steps(rows, labels)
-    times, _, disordered = labels_from_index(times, rows, time_like_levels(X, y))
-    return bounds, times, doubts + disordered, np.arange(bounds[-1]) if order is None else order
+    steps = arrange(rows, labels, _rival_levels(X, y, labels))
+    return steps._replace(doubts=(*doubts, *steps.doubts))
 
 
 def require_any(left: Collection[Any], skipped: dict[Any, str]) -> None:
@@ -159,6 +156,12 @@ def require_any(left: Collection[Any], skipped: dict[Any, str]) -> None:
     if not left:
         name, reason = next(iter(skipped.items()))
         raise ValueError(f"All {len(skipped)} series were skipped. In series {name!r}: {reason}")
+
+
+def _rival_levels(X: Any, y: Any, labels: RowLabels | None) -> list[pd.Index]:
+    """The index levels that may be times, unless the labels settle the order of the rows."""
+    is_settled = labels is not None and (labels.order is None or labels.order.keys is not None)
+    return [] if is_settled else time_like_levels(X, y)
 
 
 def _times_of_panel(X: Any, y: Any, day_first: bool | None) -> pd.Index:
@@ -187,6 +190,7 @@ class _RawTable(NamedTuple):
     n_rows: int  # the length of the user's table, with any empty rows at its end
     lost_columns: bool  # whether series was given by name, which takes such columns out of X
     row_shape: tuple[int, ...] | None  # as in TimeSeries
+    time_columns: tuple[Any, ...]  # the columns of X that groups names
 
     def take(self, rows: np.ndarray) -> "_RawTable":
         X, y, groups = (None if one is None else take_rows(one, rows) for one in self[:3])
@@ -243,37 +247,36 @@ class _ParsedTable:
         self._X, self._y = X, y
         reject_infinite_features(X)
         self._labels = time_labels(y if X is None else X, y, raw.groups, raw.day_first)
-        self._levels = time_like_levels(X, y) if self._labels is None else []
+        self._levels = _rival_levels(X, y, self._labels)
 
     def series(self, rows: slice | np.ndarray) -> TimeSeries:
         """These rows as a series: sorted by ``groups`` if need be, and divided into steps."""
         X, y, labels, raw = self._X, self._y, self._labels, self.raw
-        order = labels and time_order(
-            take_rows(y if X is None else X, rows), (labels[0][rows], labels[1])
-        )
-        if order is not None:
-            rows = np.arange(count_rows(y))[rows][order]
+        levels = [level[rows] for level in self._levels]
+        # Without X, only the index of y can say anything of the order, and not its values.
+        table = _default_features(take_rows(y, rows)) if X is None else take_rows(X, rows)
+        steps = arrange(table, labels and labels.take(rows), levels, raw.day_first)
+        if steps.order is not None:
+            rows = np.arange(count_rows(y))[rows][steps.order]
         y = read_only(take_rows(y, rows))
         has_features = X is not None and X.shape[1] > 0
-        X = read_only(_default_features(y) if X is None else take_rows(X, rows))
-        bounds, times = time_steps(X, labels and (labels[0][rows], labels[1]), raw.day_first)
-        times, years, doubts = labels_from_index(times, X, [level[rows] for level in self._levels])
-        sorting = () if order is None else ("The rows were sorted by groups, oldest first.",)
         return TimeSeries(
-            X,
+            read_only(_default_features(y) if X is None else take_rows(X, rows)),
             y,
             values=self._values[rows],
-            bounds=bounds,
-            labels=times,
+            bounds=steps.bounds,
+            labels=steps.labels,
             has_features=has_features,
-            years=years,
+            years=steps.years,
             day_first=raw.day_first,
-            doubts=(*raw.doubts, *doubts, *filter(None, [outlying_end_date(times)])),
+            doubts=(*raw.doubts, *steps.doubts, *filter(None, [outlying_end_date(steps.labels)])),
             positions=raw.positions[rows],
-            was_sorted=order is not None,
-            notes=(*raw.notes, *sorting),
+            was_sorted=steps.order is not None,
+            notes=(*raw.notes, *steps.notes),
             n_table_rows=raw.n_rows,
             row_shape=raw.row_shape,
+            time_columns=raw.time_columns,
+            why_undated=steps.why_undated,
         )
 
 

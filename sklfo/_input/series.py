@@ -47,6 +47,8 @@ class TimeSeries:
     row_shape: tuple[int, ...] | None = None
     member_names: pd.Index | None = None  # the member that each row belongs to, if they are named
     naming_columns: tuple[Any, ...] = ()  # the columns of X that hold those names
+    time_columns: tuple[Any, ...] = ()  # the columns of X that groups= named
+    why_undated: str | None = None  # why what looks like times in X did not label the steps
 
     @property
     def order(self) -> np.ndarray | None:
@@ -57,13 +59,16 @@ class TimeSeries:
     def times(self) -> Any:
         """The steps' labels if they measure time; None for row numbers, words and codes.
 
-        Codes are dates such as 202012, where their differences are not those of the dates.
+        Codes are dates such as 202012, where their differences are not those of the dates, and
+        categories in an order of their own, such as the months from 7 round to 6.
         """
         if has_unit(self.labels):
             return self.labels
         if isinstance(self.labels, pd.RangeIndex) or self.labels.dtype.kind not in "iuf":
             return None
-        return None if misleading_coding(self.labels.to_numpy()) else self.labels.to_numpy()
+        numbers = self.labels.to_numpy()
+        is_code = misleading_coding(numbers) or not self.labels.is_monotonic_increasing
+        return None if is_code else numbers
 
     @cached_property
     def calendar(self) -> Calendar | None:

@@ -6,6 +6,7 @@ user gave. Rows are always addressed by position, never by index label.
 
 import datetime
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -116,10 +117,19 @@ def to_pandas(table: Any) -> pd.DataFrame:
     return pd.DataFrame(as_dense(table)).infer_objects()
 
 
+def typed_columns(X: Any) -> Iterable[tuple[Any, pd.Series]]:
+    """The label and values of each column; nothing for a table that can hold only numbers."""
+    untyped = isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "OUmM"
+    mixed = untyped or isinstance(X, pd.DataFrame) or (is_polars(X) and len(X.shape) == 2)
+    return to_pandas(X).items() if mixed else ()
+
+
 def _polars_column(column: Any) -> Any:
     # Goes through NumPy because polars' own conversion needs pyarrow.
     zone = getattr(column.dtype, "time_zone", None)
     values = column.to_numpy()
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(values, column.dtype.categories.to_list(), ordered=True)
     return pd.DatetimeIndex(values, tz="UTC").tz_convert(zone) if zone else values
 
 

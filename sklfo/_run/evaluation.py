@@ -51,7 +51,7 @@ class Splitter(Protocol):
     gap: Any
     max_train_size: Any
 
-    def _blocks(self, times: pd.Index) -> Blocks: ...
+    def _blocks(self, times: pd.Index, why_undated: str | None) -> Blocks: ...
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,8 @@ class Settings:
 
     def plan(self, series: TimeSeries) -> Plan:
         """Lay the splitter's origins and blocks out along one series."""
-        blocks, window = self.cv._blocks(series.labels), self.cv.max_train_size
+        blocks = self.cv._blocks(series.labels, series.why_undated)
+        window = self.cv.max_train_size
         # With calendar spans the sizes vary between origins, and the plan gets the longest.
         if blocks.has_spans and window is not None:
             window = int((blocks.origins - blocks.starts).max())

@@ -11,11 +11,11 @@ from sklfo._capabilities import Capabilities
 from sklfo._estimator.history import History, require_new_rows, steps_to_test_rows
 from sklfo._estimator.wrappers import final_estimator
 from sklfo._exceptions import LFOWarning
-from sklfo._input.labels import NEEDS_LATER_ROWS, with_index_settled
+from sklfo._input.labels import NEEDS_LATER_ROWS, as_times, with_index_settled
 from sklfo._input.named_columns import is_naming
 from sklfo._input.reading import Data, read_series
 from sklfo._input.series import TimeSeries
-from sklfo._input.tables import copy_table, stack_rows
+from sklfo._input.tables import as_features, copy_table, stack_rows, to_pandas
 from sklfo._run.diagnostics import UNSEEN_GAPS
 
 
@@ -39,7 +39,7 @@ class Training:
         ``series=``.
         """
         if groups is not None and not is_naming(groups, X):
-            groups = _labels_by_row(series)
+            groups = _labels_by_row(series, groups)
         if names is not None and not is_naming(names, X):
             names = series.member_names
         X = None if X is None else copy_table(series.X)
@@ -62,11 +62,17 @@ class Training:
             X = stack_rows(self.X, later.X)
         self._require_continuation(later, fitted)
         if isinstance(self.groups, pd.Index):
-            groups = self.groups.append(_labels_by_row(later))
+            groups = self.groups.append(_labels_by_row(later, groups, like=self.groups))
         if isinstance(self.series, pd.Index):
             names = self.series.append(later.member_names)
         data = read_series(X, stack_rows(self.y, later.y), groups, names, pooled=True)
-        data[None] = replace(data[None], row_shape=later.row_shape)
+        joined, n_known = data[None], len(self.y)
+        if joined.order is not None and (joined.order[:n_known] >= n_known).any():
+            raise ValueError(
+                f"The rows to score start at {later.labels[0]}, which is within the training rows. "
+                f"{NEEDS_LATER_ROWS}"
+            )
+        data[None] = replace(joined, row_shape=later.row_shape)
         return data
 
     def _require_continuation(self, later: TimeSeries, fitted: Any) -> None:
@@ -84,5 +90,14 @@ class Training:
             warnings.warn(UNSEEN_GAPS, LFOWarning, stacklevel=4)
 
 
-def _labels_by_row(series: TimeSeries) -> pd.Index:
+def _labels_by_row(series: TimeSeries, groups: Any, like: pd.Index | None = None) -> pd.Index:
+    """Each row's label in time order, in a form that is read alike when later ones are appended.
+
+    Dates are parsed. Other labels stay as ``groups`` has them, which keeps the order of categories
+    and the text of seasons. Labels that will be appended take the form of ``like``.
+    """
+    given = pd.Index(to_pandas(as_features(groups)).iloc[:, 0])[series.positions]
+    form = given if like is None else like
+    if as_times(form, "groups", strict=False, day_first=series.day_first) is None:
+        return given
     return series.labels.repeat(np.diff(series.bounds))

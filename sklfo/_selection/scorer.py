@@ -29,7 +29,9 @@ from sklfo._estimator.seeding import chosen_seed
 from sklfo._estimator.stability import require_stable_on_new_rows
 from sklfo._estimator.wrappers import Unwrapped, capabilities_of, require_protocol
 from sklfo._exceptions import LFOWarning
-from sklfo._input.labels import NEEDS_LATER_ROWS, time_labels, time_steps, with_index_settled
+from sklfo._input.labels import NEEDS_LATER_ROWS, with_index_settled
+from sklfo._input.order.row_labels import time_labels
+from sklfo._input.order.steps import arrange
 from sklfo._input.reading import read_series
 from sklfo._input.series import TimeSeries
 from sklfo._run.checks import check_against_data, check_capabilities
@@ -307,7 +309,7 @@ class MatchedScorer(PSISLFOScorer):
             raise ValueError(obstacle)
         if history is None or groups is not None or not (plan.reweights and self._counts_steps):
             return
-        n_known = len(time_steps(history.X, time_labels(history.X, history.y, None))[1])
+        n_known = len(arrange(history.X, time_labels(history.X, history.y, None)).labels)
         if window is not None and n_known > window:
             raise ValueError(
                 f"The estimator was fitted on {n_known} time steps, more than max_train_size="

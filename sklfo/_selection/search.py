@@ -278,5 +278,6 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
         start = time.perf_counter()
         best, shown = prepare_for_series(best, series, 0, series.n_steps, series.n_steps)
         best.fit(copy_table(shown.X), shown.y.copy())
-        self._withheld = tuple(n for n in series.naming_columns if n not in shown.naming_columns)
+        given, kept = ((*one.naming_columns, *one.time_columns) for one in (series, shown))
+        self._withheld = tuple(name for name in given if name not in kept)
         self.best_estimator_, self.refit_time_ = best, time.perf_counter() - start

@@ -12,7 +12,7 @@ from sklearn.model_selection import BaseCrossValidator
 
 from sklfo._checks import check_integer
 from sklfo._exceptions import LFOWarning
-from sklfo._input.labels import time_labels
+from sklfo._input.order.row_labels import time_labels
 from sklfo._input.reading import read_steps
 from sklfo._input.sizes.blocks import Blocks, Sizes, lay_out
 from sklfo._input.sizes.durations import is_count, read_origins, read_size
@@ -113,13 +113,16 @@ class LeaveFutureOut(BaseCrossValidator):
         X : array-like of shape (n_rows, n_features)
         y : array-like of shape (n_rows,), optional
         groups : array-like of shape (n_rows,), optional
-            Each row's time label. With these the rows may be in any order, and the row
+            Each row's time label. If the labels state an order, as dates, numbers, ordered
+            categories and text such as FY1985 do, the rows may be in any order, and the row
             numbers are yielded oldest first.
         """
         check_caller_of_split()
-        bounds, times, doubts, order = read_steps(X, y, groups)
-        blocks = self._blocks(times)
-        for doubt in doubts:
+        steps = read_steps(X, y, groups)
+        bounds, times = steps.bounds, steps.labels
+        order = np.arange(bounds[-1]) if steps.order is None else steps.order
+        blocks = self._blocks(times, steps.why_undated)
+        for doubt in steps.doubts:
             warnings.warn(doubt, LFOWarning, stacklevel=2)
         if groups is not None and (X is not None or y is not None) and len(times) < bounds[-1]:
             self._warn_if_scorer_misses_steps(X, y, bounds)
@@ -134,7 +137,8 @@ class LeaveFutureOut(BaseCrossValidator):
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """The number of splits that :meth:`split` yields for the same arguments."""
-        n_origins = len(self._blocks(read_steps(X, y, groups)[1]).origins)
+        steps = read_steps(X, y, groups)
+        n_origins = len(self._blocks(steps.labels, steps.why_undated).origins)
         return math.ceil(n_origins / (self.block_size or n_origins))
 
     def make_scorer(
@@ -189,7 +193,7 @@ class LeaveFutureOut(BaseCrossValidator):
             return
         indexed = time_labels(y if X is None else X, y, None)
         if indexed is not None and np.array_equal(
-            np.flatnonzero(~indexed[0].duplicated()), bounds[:-1]
+            np.flatnonzero(~indexed.values.duplicated()), bounds[:-1]
         ):
             return
         routing = (
@@ -203,13 +207,16 @@ class LeaveFutureOut(BaseCrossValidator):
             stacklevel=3,
         )
 
-    def _blocks(self, times: pd.Index) -> Blocks:
-        """The training and predicted steps of each origin, in a series with these step labels."""
+    def _blocks(self, times: pd.Index, why_undated: str | None) -> Blocks:
+        """The training and predicted steps of each origin, in a series with these step labels.
+
+        ``why_undated`` is for the message if dates are needed and the steps have none.
+        """
         sizes = self._sizes()
         # A subclass may choose its own origins. Sizes lists them by their first predicted steps.
         if type(self).origins is not LeaveFutureOut.origins and is_count(sizes.gap):
             sizes = sizes._replace(origins=list(self.origins(len(times), times) + sizes.gap))
-        return lay_out(sizes, len(times), times, self._sizes_as_given())
+        return lay_out(sizes, len(times), times, self._sizes_as_given(), why_undated)
 
     def _sizes_as_given(self) -> Sizes:
         """The arguments as the user wrote them, for messages and the repr."""

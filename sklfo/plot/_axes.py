@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sklfo._checks import import_extra
+from sklfo._input.dates.any_year import period_starts
 from sklfo._results.layouts import choose_one
 from sklfo._results.pairing import find_mismatch
 from sklfo._results.result import LFOResult
@@ -76,7 +77,7 @@ def time_values(ax: "Axes", labels: Any) -> np.ndarray:
     """
     index = pd.Index(labels)
     if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
+        index = period_starts(index)
     ax.set_xlabel("time")
     if isinstance(index, pd.DatetimeIndex):
         dates = import_extra("matplotlib.dates", "plot")

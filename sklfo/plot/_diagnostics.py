@@ -82,15 +82,16 @@ def plot_folds(
     cv: Any, X: Any, y: Any = None, groups: Any = None, *, ax: "Axes | None" = None
 ) -> "Axes":
     """The training and test steps of each split, for any scikit-learn splitter."""
-    bounds, labels, _, order = read_steps(X, y, groups)
+    steps = read_steps(X, y, groups)
+    first_rows = steps.bounds[:-1] if steps.order is None else steps.order[steps.bounds[:-1]]
     ax = axes_or_new(ax)
-    time = np.asarray(ax.convert_xunits(time_values(ax, labels)), dtype=float)
+    time = np.asarray(ax.convert_xunits(time_values(ax, steps.labels)), dtype=float)
     # Each step's bar reaches halfway to its neighbours.
     half = np.diff(time) / 2 if len(time) > 1 else np.array([0.5])
     edges = np.r_[time[0] - half[0], time[:-1] + half[: len(time) - 1], time[-1] + half[-1]]
     for number, split in enumerate(cv.split(X, y, groups)):
         for rows, label, color in zip(split, ("train", "test"), ("C0", "C1"), strict=True):
-            used = np.isin(order[bounds[:-1]], rows)  # for each step, by its first row
+            used = np.isin(first_rows, rows)
             # The left and right edge of each run of consecutive steps that are used.
             runs = edges[np.flatnonzero(np.diff(np.r_[False, used, False]))].reshape(-1, 2)
             spans = [(start, stop - start) for start, stop in runs]

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sklfo._input.dates.any_year import period_starts
+
 DAY = pd.Timedelta(days=1)
 MONTH = 365.25 / 12  # the mean month, in days
 EPOCH = pd.Timestamp("1970-01-01").as_unit("us")
@@ -56,7 +58,7 @@ def months_since_zero(times: Any) -> np.ndarray:
 def _instants(times: Any) -> Any:
     """The times in NumPy, whose arithmetic is far quicker than pandas'. Zoned times become UTC."""
     if isinstance(times, pd.PeriodIndex | pd.Period):
-        times = times.to_timestamp()
+        times = period_starts(times)
     return (times if getattr(times, "tz", None) is None else times.tz_convert(None)).to_numpy()
 
 

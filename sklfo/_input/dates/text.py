@@ -17,9 +17,10 @@ import re
 from datetime import date
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from sklfo._input.dates.any_year import date_index
+from sklfo._input.dates.whole_table import read_by_table
 from sklfo._input.dates.zones import on_local_clock
 
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ]\d{2}.*)?)?")
@@ -35,9 +36,11 @@ _AMBIGUOUS_DATE = re.compile(r"\d{1,4}([/.-])\d{1,2}\1\d{1,4}([ T].*)?|\d{1,4}/\
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
-_MONTHS = {name[:n]: i + 1 for i, name in enumerate(_MONTH_NAMES.split()) for n in (3, 4, None)}
+MONTH_NUMBERS = {
+    name[:n]: i + 1 for i, name in enumerate(_MONTH_NAMES.split()) for n in (3, 4, None)
+}
 _DAY_NAMES = "monday tuesday wednesday thursday friday saturday sunday"
-_IGNORED_WORDS = {name[:n] for name in _DAY_NAMES.split() for n in (3, None)} | {
+IGNORED_WORDS = {name[:n] for name in _DAY_NAMES.split() for n in (3, None)} | {
     "st",
     "nd",
     "rd",
@@ -63,6 +66,8 @@ def read_dates(texts: pd.Index, name: str, strict: bool, day_first: bool | None)
     None. ``day_first`` is the order in dates such as 01/02/2024; with None, the texts themselves
     must show it. ``name`` is for messages.
     """
+    if _needs_whole_table(texts, name, strict):
+        return None
     first = texts.dropna()[0].strip()
     shape, iso = _tokenise(first)[0], bool(_ISO_DATE.fullmatch(first))
     try:
@@ -89,6 +94,23 @@ def read_dates(texts: pd.Index, name: str, strict: bool, day_first: bool | None)
     return None
 
 
+def _needs_whole_table(texts: pd.Index, name: str, strict: bool) -> bool:
+    """Whether these are labels that a few rows would misread, which is an error if ``strict``."""
+    try:
+        found = read_by_table(texts, name)
+    except ValueError:
+        if strict:
+            raise
+        return True
+    if found is not None and strict:
+        raise ValueError(
+            f"{name} holds {found.kind}. They can be read only from the whole table, as the index "
+            "or the groups= of cross_validate_lfo, LFOSearchCV or forecast. Name their column "
+            "there, or replace them by the first date of each."
+        )
+    return found is not None
+
+
 def has_day_and_month(values: Any) -> bool:
     """Whether the first text among the values is a date such as 01/02/2024."""
     first = next((value for value in values if isinstance(value, str)), "")
@@ -106,29 +128,6 @@ def day_comes_first(values: Any) -> bool | None:
         if shape == _DAY_AND_MONTH and max(numbers[:2]) > 12:
             return numbers[0] > 12
     return None
-
-
-def candidate_sort_keys(texts: pd.Index) -> list[np.ndarray]:
-    """For dates without a full year, one array of sort keys for each way to read them.
-
-    Jan-15 may be January 2015 or 15 January. Such dates cannot be read, but can be seen to be out
-    of order under both readings. The list is empty for any other labels.
-    """
-    if (
-        not len(texts)
-        or not isinstance(texts[0], str)
-        or _tokenise(texts[0])[0] not in ("bn", "nb", "nbn", "bnn")
-    ):
-        return []
-    shapes, numbers, _ = zip(*(_tokenise(str(text)) for text in texts), strict=True)
-    if len(set(shapes)) > 1:
-        return []
-    columns = list(np.array(numbers).T)
-    month, one, other = columns.pop(shapes[0].index("b")), columns[0], columns[-1]
-    # The keys are yymm and mmdd for one number beside the month, and yymmdd both ways for two.
-    if len(columns) == 1:
-        return [100 * one + month, 100 * month + one]
-    return [10_000 * one + 100 * month + other, 10_000 * other + 100 * month + one]
 
 
 def _tokenise(text: str) -> tuple[str, list[int], str]:
@@ -151,10 +150,10 @@ def _tokenise(text: str) -> tuple[str, list[int], str]:
         if token.isdecimal():
             shape += {1: "n", 2: "n", 4: "Y"}.get(len(token), "?")
             numbers.append(int(token))
-        elif token in _MONTHS:
+        elif token in MONTH_NUMBERS:
             shape += "b"
-            numbers.append(_MONTHS[token])
-        elif token not in _IGNORED_WORDS:
+            numbers.append(MONTH_NUMBERS[token])
+        elif token not in IGNORED_WORDS:
             shape += token.upper() if token in ("q", "m", "w") else "?"
     return shape, numbers, time
 
@@ -172,7 +171,8 @@ def _read_shape(texts: pd.Index, shape: str, day_first: bool | None) -> pd.Index
         try:
             written.append(_in_iso(shape, numbers, day_first) + time)
         except ValueError:
-            raise ValueError(f"{text!r} at row {row} is no such date.") from None
+            fault = "is no ISO or MMWR week" if "W" in shape else "is no such date"
+            raise ValueError(f"{text!r} at row {row} {fault}.") from None
     return pd.PeriodIndex(written, freq="Q") if "Q" in shape else _from_iso(pd.Index(written))
 
 
@@ -192,14 +192,22 @@ def _from_iso(texts: pd.Index) -> pd.Index:
     has_offset = bool(_UTC_OFFSET.search(texts.dropna()[0]))
     try:
         dates = pd.to_datetime(texts, format="ISO8601", utc=has_offset)
-    except ValueError:
-        # Parse again, leniently, to name the first row at fault.
-        unread = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").isna()
-        rows = np.flatnonzero(unread & texts.notna() & (texts != ""))
-        if not len(rows):
+    except ValueError as error:
+        # Parse again, one by one, to name the first row at fault.
+        for row, text in enumerate(texts):
+            if not (pd.isna(text) or text == "" or _is_iso_date(text)):
+                raise ValueError(f"{text!r} at row {row} is no such date.") from None
+        if has_offset or not isinstance(error, pd.errors.OutOfBoundsDatetime):
             raise
-        raise ValueError(f"{texts[rows[0]]!r} at row {rows[0]} is no such date.") from None
+        dates = date_index(texts)
     if not has_offset:
         return dates
     local = texts.str.replace(_UTC_OFFSET, r"\1", regex=True)
     return on_local_clock(dates, pd.to_datetime(local, format="ISO8601"))
+
+
+def _is_iso_date(text: str) -> bool:
+    try:
+        return bool(_ISO_DATE.fullmatch(text)) and not pd.isna(pd.Timestamp(text))
+    except ValueError:
+        return False

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sklfo._input.calendar import Calendar, read_calendar
+from sklfo._input.dates.any_year import period_starts
 
 # A rule for the day of the month is judged on this many of the latest dates.
 _N_JUDGED = 48
@@ -25,7 +26,7 @@ def following_times(times: Any, count: int) -> Any | None:
     ['Friday', 'Monday']
     """
     if isinstance(times, pd.PeriodIndex):
-        dates = following_times(times.to_timestamp(), count)
+        dates = following_times(period_starts(times), count)
         return None if dates is None else dates.to_period(times.freq)
     if (calendar := read_calendar(times)) is None:
         return None
@@ -95,7 +96,10 @@ def _by_months(
         best = max(_day_rules(every_month, past), key=lambda one: (one[: len(days)] == days).sum())
         if (best[: len(days)] == days).mean() < _MIN_SHARE_RIGHT:
             return None
-        found.append(pd.DatetimeIndex(best[len(days) :]) + (past[-1] - past[-1].normalize()))
+        found.append(
+            pd.DatetimeIndex(best[len(days) :]).as_unit(past.unit)
+            + (past[-1] - past[-1].normalize())
+        )
     return found[0].append(found[1:]).sort_values()
 
 

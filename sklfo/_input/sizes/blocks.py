@@ -19,7 +19,10 @@ import pandas as pd
 from sklfo._input.calendar import Calendar, read_calendar
 from sklfo._input.calendar.clock import DAY, EPOCH, elapsed
 from sklfo._input.calendar.notes import step_name
+from sklfo._input.dates.any_year import date_index, period_starts
 from sklfo._input.dates.coded import are_years
+from sklfo._input.order.words import read_words
+from sklfo._input.sizes.advice import if_meant_as_label, needs_dates
 from sklfo._input.sizes.durations import is_count, length, months_in
 
 # A duration must be at least this share of a step. It is below 1 so that 4 weeks pass for a month.
@@ -74,18 +77,25 @@ class _Edges(NamedTuple):
     times: Any  # the edges as a DatetimeIndex; None if every size is a count
 
 
-def lay_out(sizes: Sizes, n_steps: int, labels: pd.Index | None, as_given: Sizes) -> Blocks:
+def lay_out(
+    sizes: Sizes,
+    n_steps: int,
+    labels: pd.Index | None,
+    as_given: Sizes,
+    why_undated: str | None = None,
+) -> Blocks:
     """The blocks of a series. Its ``labels`` are needed only if a size is a date or a duration.
 
     An origin that does not fit the series is left out, or is an error if the user listed it.
-    ``as_given`` holds the sizes as the user wrote them, for messages.
+    ``as_given`` holds the sizes as the user wrote them, and ``why_undated`` any reason for which
+    the table's times did not become labels. Both are for messages.
 
     >>> sizes = Sizes(2, horizon=2, step=1, gap=1, max_train_size=None, origins=None)
     >>> blocks = lay_out(sizes, 6, None, sizes)
     >>> blocks.origins.tolist(), blocks.firsts.tolist(), blocks.stops.tolist()
     ([2, 3], [3, 4], [5, 6])
     """
-    timeline = _Timeline(n_steps, labels, sizes, as_given)
+    timeline = _Timeline(n_steps, labels, sizes, as_given, why_undated)
     if sizes.origins is None:
         train_ends, test_starts, is_wanted = _regular_edges(timeline, sizes, as_given)
     else:
@@ -112,16 +122,16 @@ def lay_out(sizes: Sizes, n_steps: int, labels: pd.Index | None, as_given: Sizes
     for fault, found in faults.items():
         if sizes.origins and found.any():
             cutoff = sizes.origins[found.argmax()]
-            is_year = by_position and are_years(np.array(cutoff))
             raise ValueError(
-                f"{cutoff} in origins {fault}: {timeline.extent}. Take it out of the list"
-                + (f", or write '{cutoff}' if it is a year and not a position." if is_year else ".")
+                f"{cutoff} in origins {fault}: {timeline.extent}. Take it out of the list."
+                + if_meant_as_label(cutoff, labels, why_undated)
             )
     if not len(kept):
         raise ValueError(
             f"The series is too short: it has {n_steps} time steps, which leaves no origin with "
             f"min_train_size={as_given.min_train_size!r}, gap={as_given.gap!r} and horizon="
             f"{as_given.horizon!r}. Lower them, or give more data."
+            + if_meant_as_label(sizes.min_train_size, labels, why_undated)
         )
     kept = np.setdiff1d(kept, repeats, assume_unique=True)
     window = sizes.max_train_size
@@ -181,7 +191,12 @@ class _Timeline:
     """
 
     def __init__(
-        self, n_steps: int, labels: pd.Index | None, sizes: Sizes, as_given: Sizes
+        self,
+        n_steps: int,
+        labels: pd.Index | None,
+        sizes: Sizes,
+        as_given: Sizes,
+        why_undated: str | None,
     ) -> None:
         self.n_steps, self._labels = n_steps, labels
         self._times: Any = None  # stays None if every size is a count
@@ -193,10 +208,7 @@ class _Timeline:
         if self._stamps is None:
             name = next(iter(timed))
             raise ValueError(
-                f"{name}={getattr(as_given, name)!r} needs the date of each time step, and the "
-                "data has none, or has a date column that repeats a date. Give X or y a time "
-                "index, pass the dates or years as groups (or the names of their columns, as in "
-                "groups=['year', 'month']), or give a number of steps."
+                needs_dates(f"{name}={getattr(as_given, name)!r}", labels, why_undated)
             )
         calendar = read_calendar(self._stamps)
         _require_whole_steps(timed, as_given, self._stamps, calendar)
@@ -223,7 +235,7 @@ class _Timeline:
         if is_count(cutoffs[0]):
             return self.at(np.array(cutoffs))
         stamps = self._stamps
-        dates = pd.DatetimeIndex([_in_zone(date, stamps.tz, name) for date in cutoffs])
+        dates = date_index([_in_zone(date, stamps.tz, name) for date in cutoffs])
         steps = stamps.searchsorted(dates.as_unit(stamps.unit))
         if self._by_months:
             return self.at(steps)
@@ -250,7 +262,7 @@ class _Timeline:
         found: list[pd.Timestamp] = [times[0]]
         while found[-1] < self._times[-1]:
             found.append(self._add(times[0], len(found) * step))
-        return self._edges(pd.DatetimeIndex(found))
+        return self._edges(date_index(found))
 
     def is_beyond(self, edges: _Edges) -> Any:
         """Whether each edge is later than the next step would be, and so beyond the data."""
@@ -316,12 +328,15 @@ def _require_whole_steps(
 def _as_dates(labels: pd.Index | None, sizes: list[Any]) -> pd.DatetimeIndex | None:
     """The labels as dates on which these sizes can be measured; None if they cannot be made so.
 
-    Periods give their starts, and years, whole or decimal, the starts of months. Timedeltas are
-    counted from 1970, which serves only if no size is a date or a number of months.
+    Periods give their starts, and years (whole, decimal or as in FY1985) the starts of months.
+    Timedeltas are counted from 1970, which serves only if no size is a date or a number of months.
     """
     dates: Any = None
+    if labels is not None and labels.inferred_type == "string":
+        years = read_words(labels).years()
+        labels = None if years is None else pd.Index(years)
     if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
-        dates = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
+        dates = period_starts(labels) if isinstance(labels, pd.PeriodIndex) else labels
     elif isinstance(labels, pd.TimedeltaIndex):
         if not any(isinstance(size, pd.Timestamp) or months_in(size) for size in sizes):
             dates = EPOCH + labels

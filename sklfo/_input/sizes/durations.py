@@ -15,8 +15,9 @@ import pandas as pd
 
 from sklfo._checks import check_integer
 from sklfo._input.calendar.clock import DAY
+from sklfo._input.dates.any_year import period_starts
 from sklfo._input.dates.text import day_comes_first
-from sklfo._input.labels import as_times
+from sklfo._input.labels import as_times, with_table_dates
 
 # A Timedelta is elapsed time. An offset follows the calendar, where a day may have 23 hours.
 Duration: TypeAlias = pd.Timedelta | pd.DateOffset
@@ -81,12 +82,13 @@ def read_date(value: Any, name: str, day_first: bool | None = None) -> pd.Timest
     """The value as a Timestamp; None if it is no date. A period or "2020" stands for its start."""
     if isinstance(value, str):
         text = f"{value}-01" if re.fullmatch(r"\d{4}", value) else value
-        dates = as_times([text], name, day_first=day_first) if text.strip() else None
+        dated = with_table_dates([text], name)[0]
+        dates = as_times(dated, name, day_first=day_first) if text.strip() else None
         value = None if dates is None else dates[0]
     if isinstance(value, pd.Period):
-        return value.start_time
-    dated = isinstance(value, datetime.date | np.datetime64) and not pd.isna(value)
-    return pd.Timestamp(value) if dated else None
+        return period_starts(value)
+    is_date = isinstance(value, datetime.date | np.datetime64) and not pd.isna(value)
+    return pd.Timestamp(value) if is_date else None
 
 
 def read_duration(value: Any, name: str) -> Duration | None:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sklfo._checks import counted, listed
 from sklfo._input.calendar.clock import has_unit
-from sklfo._input.labels import as_times
+from sklfo._input.labels import as_times, with_table_dates
 from sklfo._results.blocks import Predicted
 from sklfo._results.given.columns import numbers_in, quantile_columns
 from sklfo._results.result import LFOResult
@@ -119,7 +119,9 @@ def _origins(table: pd.DataFrame, labels: pd.Index, like: LFOResult) -> np.ndarr
 def _as_labels(column: pd.Series, labels: pd.Index) -> pd.Index:
     """A column of times in the type of the result's time labels."""
     name = f"Column {column.name!r} of the table"
-    times = as_times(column, name) if has_unit(labels) else pd.Index(np.asarray(column))
+    times: pd.Index | None = pd.Index(np.asarray(column))
+    if has_unit(labels):
+        times = as_times(with_table_dates(column, name)[0], name)
     if isinstance(times, pd.DatetimeIndex) and isinstance(labels, pd.PeriodIndex):
         return times.tz_localize(None).to_period(labels.freq)
     if isinstance(times, pd.PeriodIndex) and isinstance(labels, pd.DatetimeIndex):

@@ -12,7 +12,8 @@ import pandas as pd
 from sklfo._input.calendar import Calendar, read_calendar
 from sklfo._input.calendar.clock import DAY, is_dated
 from sklfo._input.calendar.steps import WORKING_DAYS, most_strays, strays
-from sklfo._input.labels import require_order
+from sklfo._input.dates.any_year import period_starts
+from sklfo._input.order.steps import require_order
 from sklfo._input.sizes.durations import months_in, read_duration
 
 _N_SAMPLE_DATES = 120  # generated from a pandas offset, so that its calendar can be read from them
@@ -68,7 +69,7 @@ def given_calendar(time_step: Any, times: Any) -> Calendar:
         with contextlib.suppress(TypeError, ValueError):
             span = read_duration(time_step, "time_step")
         if span is not None and is_dated(times) and len(times) and _follows_calendar(span):
-            start = anchor.to_timestamp()[0] if isinstance(anchor, pd.PeriodIndex) else anchor[0]
+            start = period_starts(anchor[0]) if isinstance(anchor, pd.PeriodIndex) else anchor[0]
             if found := read_calendar(pd.date_range(start, periods=_N_SAMPLE_DATES, freq=span)):
                 return found
         with contextlib.suppress(TypeError, ValueError):

@@ -17,7 +17,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sklfo._input.calendar import Calendar, read_calendar
 from sklfo._input.calendar.clock import elapsed
 from sklfo._input.dates.coded import FIRST_YEAR
-from sklfo._input.labels import NEEDS_LATER_ROWS, day_order, require_order
+from sklfo._input.labels import NEEDS_LATER_ROWS, day_order
+from sklfo._input.order.steps import require_order
 from sklfo._input.regressors import require_numbers
 from sklfo._input.tables import copy_table, is_pandas, require_same_length, take_rows
 from sklfo.models._priors import Normal, check_prior
