@@ -78,7 +78,8 @@ def with_table_dates(values: Any, name: str) -> tuple[Any, tuple[str, ...]]:
 
     ``values`` must cover the whole table, since a few rows do not show what such labels mean.
     """
-    if getattr(getattr(values, "dtype", None), "kind", "O") not in "OUT":
+    dtype = getattr(values, "dtype", None)
+    if getattr(dtype, "kind", "O") not in "OUT" or isinstance(dtype, pd.PeriodDtype):
         return values, ()
     texts = pd.Index(np.asarray(values), tupleize_cols=False)
     if texts.isna().all() or (found := read_by_table(texts, name)) is None:

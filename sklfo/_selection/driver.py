@@ -57,7 +57,9 @@ def cross_validate_lfo(
         The origins and horizon. Its ``block_size`` is ignored.
     groups : str or array-like of shape (n_rows,), optional
         Each row's time label, or the name of the column or index level that holds it. Rows that
-        share one are scored jointly, as one step, by one model. They may come in any order.
+        share one are scored jointly, as one step, by one model. They may come in any order if the
+        labels state one, as dates, numbers, ordered categories and text such as FY1985 do. Under
+        other labels they keep their order, with a note.
     series : str, list of str or array-like of shape (n_rows,), optional
         Labels of independent series, or the name of their columns, which then leave X. Each series
         gets its own fits, and their scores are summed.

@@ -56,14 +56,16 @@ def test_seasons_are_forecast_and_matched():
 
 def test_months_are_not_taken_for_seasons():
     months = pd.date_range("2005-06", periods=30, freq="MS")
-    for length in (1, 2, 30):
-        labels = months[:length].strftime("%Y/%m")
-        assert (read_series(None, noise(length), labels)[None].labels == months[:length]).all()
+    for dates in (months[:1], months[:2], months[[0, 13, 14]], months):
+        labels = dates.strftime("%Y/%m")
+        assert (read_series(None, noise(len(dates)), labels)[None].labels == dates).all()
 
 
-def test_the_faulty_season_is_the_one_that_is_named():
-    labels = [*seasons(range(2005, 2020)), "2020/22"]
-    with pytest.raises(ValueError, match="'2020/22' at row 15 is not one of them"):
+@pytest.mark.parametrize("row", [0, 15])
+def test_the_faulty_season_is_the_one_that_is_named(row):
+    labels = seasons(range(2005, 2021))
+    labels[row] = "2004/06"
+    with pytest.raises(ValueError, match=f"'2004/06' at row {row} is not one of them"):
         cross_validate_lfo(NeverFitted(), None, noise(16), groups=labels)
 
 

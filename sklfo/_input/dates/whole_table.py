@@ -16,6 +16,7 @@ from sklfo._input.dates.any_year import date_index
 
 # 2005-2006 is left out. It cannot be taken for a date, and so stays a label in words.
 _SEASON = re.compile(r"(\d{4})(?:[/-](\d{2})|/(\d{4}))")
+_MONTH = re.compile(r"\d{4}[/-](0[1-9]|1[0-2])")
 _WEEK = re.compile(r"(\d{4})[\s,./-]*W[\s,./-]*(\d{1,2})", re.IGNORECASE)
 
 
@@ -30,8 +31,11 @@ def read_by_table(texts: pd.Index, name: str) -> TableDates | None:
 
     ``name`` is for messages.
     """
-    first = str(texts.dropna()[0]).strip()
-    if not (is_week := bool(_WEEK.fullmatch(first))) and _season_end(first) is None:
+    first = texts.dropna()[0]
+    if not isinstance(first, str):
+        return None
+    is_week = bool(_WEEK.fullmatch(first.strip()))
+    if not (is_week or _SEASON.fullmatch(first.strip())):
         return None
     codes, distinct = pd.factorize(np.asarray(texts, dtype=object))
     labels = [str(text).strip() for text in distinct]
@@ -44,11 +48,14 @@ def read_by_table(texts: pd.Index, name: str) -> TableDates | None:
         dating = "Each is dated by its Sunday."
     else:
         days = list(map(_season_end, labels))
-        n_seasons = sum(day is not None for day in days)
-        could_be_month = n_seasons == 1 and 1 <= int(first[5:]) <= 12
-        if could_be_month or 2 * n_seasons <= len(labels):
+        seasons = [label for label, day in zip(labels, days, strict=True) if day]
+        # Labels that are all valid months are seasons only if there are several, and all fit.
+        may_be_months = all(map(_MONTH.fullmatch, labels))
+        if 2 * len(seasons) <= len(labels) or (
+            may_be_months and len(seasons) < max(2, len(labels))
+        ):
             return None
-        kind = f"seasons or fiscal years, such as {first}"
+        kind = f"seasons or fiscal years, such as {seasons[0]}"
         # With that date, a cutoff of 2005, or of any day from then on, starts with 2005/06.
         dating = "Each is dated by the 31 December within it."
     for code, label in enumerate(labels):

@@ -16,22 +16,19 @@ def sorting_order(keys: pd.Index, X: Any, dates: list[pd.Index]) -> np.ndarray |
     since sorting by the month alone would mix the years. Dates that are finer than the keys, as the
     days are in a week, order the rows within a step.
     """
-    is_sorted = keys.is_monotonic_increasing
-    order = np.arange(len(keys)) if is_sorted else keys.argsort(kind="stable")
-    if not is_sorted and any(_contradictions(keys, X, dates)):
+    if keys.is_monotonic_increasing:
+        return None
+    if any(_contradictions(keys, X, dates)):
         raise ValueError(
             "Sorting the rows by groups would put the dates of X out of order. groups must hold "
             "each row's time, not its series, its month or its weekday. Pass the dates, or name "
             "their columns, as in groups=['year', 'month']."
         )
     for times in dates:
-        # Where the steps are in order and dates repeat, their rows may go by series on purpose.
-        if times[order].is_monotonic_increasing or (is_sorted and not times.is_unique):
-            continue
         finer = times.argsort(kind="stable")
         if keys[finer].is_monotonic_increasing and not _spans_steps(times, keys):
             return finer
-    return None if is_sorted else order
+    return keys.argsort(kind="stable")
 
 
 def _contradictions(keys: pd.Index, X: Any, dates: list[pd.Index]) -> Iterator[bool]:
