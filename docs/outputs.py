@@ -39,9 +39,9 @@ def renew(page: Path) -> dict[str, Any]:
     return scope
 
 
-def draw_overview(model: Any, y: Any) -> None:
+def draw_overview(model: Any, table: Any) -> None:
     cv = LeaveFutureOut("1952-01-01")
-    result = cross_validate_lfo(model, None, y, cv=cv, metrics="pit", random_state=0)
+    result = cross_validate_lfo(model, table, "passengers", cv=cv, metrics="pit", random_state=0)
     figure, (top, bottom) = plt.subplots(
         2, figsize=(8, 4.2), sharex=True, layout="constrained", height_ratios=(2, 1)
     )
@@ -57,4 +57,4 @@ if __name__ == "__main__":
     for page in map(Path, sys.argv[1:] or [DOCS.parent / "README.md", *DOCS.glob("*.md")]):
         variables = renew(page)
         if page.stem == "tutorial":
-            draw_overview(variables["models"]["logs, seasons, AR"], variables["y"])
+            draw_overview(variables["models"]["log AR"], variables["table"])

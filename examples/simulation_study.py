@@ -67,6 +67,7 @@ def run_series(name: str, trial: int, args: argparse.Namespace) -> list[dict[str
                     "threshold": result.k_threshold,
                     "elpd_error": result.elpd - exact.get("elpd", math.nan),
                     "rmse_error": result.totals.get("rmse", math.nan) - exact.get("rmse", math.nan),
+                    "rmse": result.totals.get("rmse", math.nan),
                     "fit_share": result.n_fits / len(result.pointwise),
                     "reliable": result.reliable,
                 }
@@ -84,6 +85,8 @@ def report(table: pd.DataFrame) -> None:
         ("Standard error of that mean", "elpd_error", "sem"),
         ("Standard deviation of the ELPD's error", "elpd_error", "std"),
         ("Mean error of the summed RMSE", "rmse_error", "mean"),
+        ("Standard error of that mean", "rmse_error", "sem"),
+        ("Mean summed RMSE", "rmse", "mean"),
     ]:
         values = conditions[column].agg(statistic).unstack("model")[table["model"].unique()]
         if values.notna().any(axis=None):
