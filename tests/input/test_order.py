@@ -98,6 +98,11 @@ def test_finer_dates_order_the_rows_within_a_step(rows):
     assert series.values.tolist() == Y.tolist()
 
 
+def test_groups_in_order_do_not_need_the_dates_in_X():
+    table = pd.DataFrame({"last_sale": MONTHS.where(np.arange(N) != 3)})
+    assert read_series(table, Y, YEARS)[None].labels.tolist() == YEARS.tolist()
+
+
 def test_a_polars_enum_states_its_order():
     pl = pytest.importorskip("polars")
     table = pl.DataFrame({"when": pl.Series(NAMES, dtype=pl.Enum(NAMES)), "x": X[:, 0], "y": Y})

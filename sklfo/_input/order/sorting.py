@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sklfo._input.labels import time_column, time_index
 from sklfo._input.tables import typed_columns
 
 
-def sorting_order(keys: pd.Index, X: Any, dates: list[pd.Index]) -> np.ndarray | None:
+def sorting_order(keys: pd.Index, X: Any, day_first: bool | None) -> np.ndarray | None:
     """The stable order that sorts the rows by ``keys``; None if they are in order already.
 
-    ``dates`` are those in the index and the columns of X. Keys that contradict them are refused,
-    since sorting by the month alone would mix the years. Dates that are finer than the keys, as the
-    days are in a week, order the rows within a step.
+    Keys that contradict the dates in X are refused, since sorting by the month alone would mix the
+    years. Dates that are finer than the keys, as the days are in a week, order the rows within a
+    step. ``day_first`` says whether the day comes first in dates such as 01/02/2024, if known.
     """
     if keys.is_monotonic_increasing:
         return None
+    column = time_column(X, strict=False, day_first=day_first)
+    dates = [found for found in (time_index(X, "X"), column and column[2]) if found is not None]
     if any(_contradictions(keys, X, dates)):
         raise ValueError(
             "Sorting the rows by groups would put the dates of X out of order. groups must hold "

@@ -53,7 +53,7 @@ def arrange(
         return _by_label(labels.values)._replace(notes=labels.notes)
     if labels.order.keys is None:
         return _in_row_order(X, labels, list(levels))
-    order = sorting_order(labels.order.keys, X, _dates_in(X, day_first))
+    order = sorting_order(labels.order.keys, X, day_first)
     steps = _by_label(labels.values if order is None else labels.values[order])
     doubts = _against_words(steps.labels, "its categories") if labels.order.is_guess else ()
     notes = (*labels.notes, *[_SORTED] * (order is not None))
@@ -163,9 +163,3 @@ def _against_clues(clues: Iterable[Clue], rows: np.ndarray | None = None) -> tup
 def _index_date_clue(X: Any) -> Iterator[Clue]:
     if (dates := time_index(X, "X")) is not None:
         yield Clue("The index", dates, elapsed(dates, dates[0]), is_dated=True, is_sure=True)
-
-
-def _dates_in(X: Any, day_first: bool | None) -> list[pd.Index]:
-    """The dates in the index of X, and those in its first column of dates."""
-    column = time_column(X, strict=False, day_first=day_first)
-    return [dates for dates in (time_index(X, "X"), column and column[2]) if dates is not None]
