@@ -107,7 +107,7 @@ class LFOSearchCV(MetaEstimatorMixin, BaseEstimator):
     on_error = "raise"
     _training: Training | None = None  # the rows of fit, which score continues
     _target: str | None = None  # the name of y's column, if y was given by name
-    # The columns of X that name the series, if the best estimator was fitted without them.
+    # The columns of X that label the series or the times, if the best estimator was not given them.
     _withheld: tuple[str, ...] = ()
 
     def __init__(

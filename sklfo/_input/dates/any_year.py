@@ -21,6 +21,6 @@ def period_starts(periods: Any) -> Any:
     except pd.errors.OutOfBoundsDatetime:
         if isinstance(periods, pd.Period):
             return period_starts(pd.PeriodIndex([periods]))[0]
-        # A period of one microsecond is numbered as a date in microseconds is.
+        # As integers, periods of a microsecond count from 1970, as NumPy's dates do.
         starts = periods.asfreq("us", how="start").astype("int64").to_numpy().view("M8[us]")
         return pd.DatetimeIndex(starts, name=periods.name)

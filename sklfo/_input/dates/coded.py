@@ -64,6 +64,14 @@ def date_coding(values: np.ndarray) -> Coding | None:
     return None
 
 
+def resemble_dates(numbers: np.ndarray) -> bool:
+    """Whether the numbers may be years, or dates coded as in 202012."""
+    # Both kinds are finite and have four digits or more, which rules out most columns at once.
+    if numbers[0] < FIRST_YEAR or not np.isfinite(numbers).all():
+        return False
+    return are_years(numbers) or date_coding(numbers) is not None
+
+
 def misleading_coding(times: np.ndarray) -> Coding | None:
     """The coding of the times, if taking them for plain numbers would distort them; else None.
 

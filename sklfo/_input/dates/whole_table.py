@@ -56,7 +56,7 @@ def read_by_table(texts: pd.Index, name: str) -> TableDates | None:
         ):
             return None
         kind = f"seasons or fiscal years, such as {seasons[0]}"
-        # With that date, a cutoff of 2005, or of any day from then on, starts with 2005/06.
+        # A cutoff picks the first step on or after it, so any date in 2005 then picks 2005/06.
         dating = "Each is dated by the 31 December within it."
     for code, label in enumerate(labels):
         if label and days[code] is None:

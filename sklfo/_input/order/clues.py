@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from sklfo._input.calendar.clock import elapsed
-from sklfo._input.dates.coded import FIRST_YEAR, are_years, date_coding
+from sklfo._input.dates.coded import FIRST_YEAR, resemble_dates
 from sklfo._input.labels import as_times
-from sklfo._input.order.words import in_one_century, read_words
+from sklfo._input.order.words import across_century_turn, read_words
 from sklfo._input.tables import as_features, typed_columns
 
 # Names of clocks that never start again, once the words in _QUALIFIERS are taken out.
@@ -38,7 +38,9 @@ class Clue(NamedTuple):
     values: pd.Index
     positions: np.ndarray  # a number for each value, which grows with time; NaN if it is missing
     is_dated: bool  # whether the values are like dates or years, rather than a count
-    is_sure: bool  # whether its name or place says that it holds times. If not, a pattern must.
+    # Whether the values are surely times, so that any fall is a fault. Otherwise it takes a regular
+    # pattern of falls.
+    is_sure: bool
     may_restart: bool = False  # whether it may start again in a table that is in order
 
     def fault(self, rows: np.ndarray | None = None) -> str | None:
@@ -65,7 +67,7 @@ class Clue(NamedTuple):
 
 def names_time(name: Any) -> bool:
     """Whether this is what people call a column or an index of times."""
-    return _plain(name) in _YEAR_NAMES | _COUNT_NAMES | _CYCLE_NAMES
+    return _bare_name(name) in _YEAR_NAMES | _COUNT_NAMES | _CYCLE_NAMES
 
 
 def column_clues(X: Any) -> Iterator[Clue]:
@@ -81,12 +83,13 @@ def column_clues(X: Any) -> Iterator[Clue]:
         name, values = f"Column {label!r} of X", pd.Index(column)
         if (found := positions_of(values, label)) is None:
             continue
-        (positions, is_dated), plain = found, _plain(label)
-        # T is as often a temperature, which does not give each row its own point of a grid.
-        is_count = plain in _COUNT_NAMES and _is_grid(positions)
+        (positions, is_dated), bare = found, _bare_name(label)
+        # A column named T may be a temperature. It is a count only if its values are distinct and
+        # evenly spaced.
+        is_count = bare in _COUNT_NAMES and _is_grid(positions)
         shows_time = is_dated or _only_falls(positions)
-        is_sure = plain in _YEAR_NAMES or is_count or (shows_time and names_time(label))
-        may_restart = not is_dated and plain not in _COUNT_NAMES
+        is_sure = bare in _YEAR_NAMES or is_count or (shows_time and names_time(label))
+        may_restart = not is_dated and bare not in _COUNT_NAMES
         yield Clue(name, values, positions, is_dated, is_sure, may_restart)
 
 
@@ -102,8 +105,8 @@ def positions_of(values: pd.Index, name: Any) -> tuple[np.ndarray, bool] | None:
     present = pd.Index(np.asarray(values[is_present]), tupleize_cols=False)
     numbers, is_dated = None, False
     if present.dtype.kind in "iuf":
-        numbers, is_dated = present.to_numpy(float), _like_dates(present.to_numpy())
-        numbers = in_one_century(numbers) if _plain(name) in _YEAR_NAMES else numbers
+        numbers, is_dated = present.to_numpy(float), resemble_dates(present.to_numpy())
+        numbers = across_century_turn(numbers) if _bare_name(name) in _YEAR_NAMES else numbers
     elif (dates := _dates(present)) is not None:
         numbers, is_dated = elapsed(dates, dates[0]), True
     elif isinstance(present[0], str):
@@ -136,13 +139,6 @@ def _dates(values: pd.Index) -> pd.Index | None:
         return None
 
 
-def _like_dates(numbers: np.ndarray) -> bool:
-    """Whether the numbers may be years, or dates coded as in 202012."""
-    if numbers[0] < FIRST_YEAR or not np.isfinite(numbers).all():
-        return False
-    return are_years(numbers) or date_coding(numbers) is not None
-
-
 def _is_grid(positions: np.ndarray) -> bool:
     """Whether the positions are distinct, and evenly spaced once they are sorted."""
     intervals = np.diff(np.sort(positions))
@@ -154,5 +150,6 @@ def _only_falls(positions: np.ndarray) -> bool:
     return bool((changes <= 0).all() and (changes < 0).sum() >= _MIN_CHANGES)
 
 
-def _plain(name: Any) -> str:
+def _bare_name(name: Any) -> str:
+    """The name in lower case without ``_QUALIFIERS``, so that "Fiscal_Year" gives "year"."""
     return _QUALIFIERS.sub("", str(name).lower())

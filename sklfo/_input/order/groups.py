@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from sklfo._input.calendar.clock import has_unit
-from sklfo._input.dates.coded import are_years, date_coding
+from sklfo._input.dates.coded import resemble_dates
 from sklfo._input.order.words import WordOrder, read_words
 
 
 class GroupOrder(NamedTuple):
     # For each row, a value that sorts as its label does in time; None if the labels do not say.
     keys: pd.Index | None
-    # Whether the keys are a guess, which the numbers in the labels' words may contradict.
+    # Whether the keys come from categories in alphabetical order, which may put t10 before t2.
     is_guess: bool = False
 
 
@@ -26,7 +26,7 @@ def group_order(labels: pd.Index, dtype: Any) -> GroupOrder:
     if not len(labels):
         return GroupOrder(labels)
     is_numeric = labels.dtype.kind in "biuf"
-    if has_unit(labels) or (is_numeric and (are_years(labels) or date_coding(labels.to_numpy()))):
+    if has_unit(labels) or (is_numeric and resemble_dates(labels.to_numpy())):
         return GroupOrder(labels)
     is_text = labels.inferred_type in ("string", "bytes")
     # A tuple such as (quarter, year) compares by its first entry, and so is read as text.

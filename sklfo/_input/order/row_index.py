@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklfo._input.dates.coded import are_years, date_coding
+from sklfo._input.dates.coded import are_years, resemble_dates
 from sklfo._input.order.clues import Clue, names_time, positions_of
 from sklfo._input.tables import as_features, index_levels, to_pandas
 
@@ -35,8 +35,8 @@ def index_clues(levels: list[pd.Index]) -> list[Clue]:
     clues = []
     for level in levels:
         numbers = _level_numbers(level)
-        # The level is known to be like times, which the name "time" passes on.
         values = level if numbers is None else pd.Index(numbers)
+        # positions_of reads plain numbers only under a name of times, which a level may lack.
         if (found := positions_of(values, "time")) is not None:
             clues.append(Clue("The index", level, *found, is_sure=True))
     return clues
@@ -68,7 +68,7 @@ def _may_be_times(level: pd.Index, X: Any) -> bool:
         is_ordered = isinstance(level, pd.CategoricalIndex) and level.ordered
         found = positions_of(level, "time" if is_ordered else level.name)
         return found is not None and (found[1] or level.is_unique)
-    like_dates = are_years(numbers) or date_coding(numbers) is not None
+    like_dates = resemble_dates(numbers)
     if names_time(level.name) or "year" in str(level.name).lower():
         return like_dates or level.is_unique
     return like_dates and len(level) >= _MIN_ROWS and not _starts_with_clock(X)

@@ -50,7 +50,7 @@ def arrange(
         return _by_row(X, list(levels), day_first)
     if labels.order is None:
         require_order(labels.values, labels.name)
-        return _by_label(labels.values)._replace(notes=labels.notes)
+        return _by_label(labels.values)
     if labels.order.keys is None:
         return _in_row_order(X, labels, list(levels))
     order = sorting_order(labels.order.keys, X, day_first)

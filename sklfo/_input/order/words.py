@@ -16,7 +16,8 @@ import pandas as pd
 
 from sklfo._input.dates.text import IGNORED_WORDS, MONTH_NUMBERS
 
-# A number in this range is a year whatever the words around it. Lower ones are often serials.
+# A number in this range is a year whatever the words around it. Lower ones are often serial
+# numbers.
 _FIRST_YEAR, _LAST_YEAR = 1500, 2200
 _CALENDAR_YEAR_WORDS = {"y", "yr", "year", "cy"}
 # The number after one of these is a year, however few its digits.
@@ -40,7 +41,8 @@ _CYCLES_BY_WORD = {
 }
 # What a field of unknown meaning may start again after. 100 is for years of two digits.
 _ALL_CYCLES = (*{cycle for cycles in _CYCLES_BY_WORD.values() for cycle in cycles}, 60, 100)
-# These count from the start of any year, whereas week 40 may be the first of a fiscal year.
+# Parts of a year that are numbered from 1 in fiscal years too, so that their numbers give their
+# order. Weeks and months are not: a fiscal year may start with week 40.
 _PARTS_OF_ANY_YEAR = {"q", "qtr", "quarter", "h", "half", "s", "semester", "term", "trimester"}
 _PARTS_OF_ANY_YEAR |= {"p", "period", "t", "wave", "round"}
 # Labels with more fields have too many readings to suggest anything.
@@ -119,15 +121,15 @@ def read_words(labels: pd.Index) -> WordOrder:
     parsed = [_parse(str(label)) for label in distinct]
     if any(label.words & _BACKWARD_WORDS for label in parsed):
         return WordOrder([])
-    years = in_one_century(np.array([label.year for label in parsed]))
+    years = across_century_turn(np.array([label.year for label in parsed]))
     order = _with_years(parsed, years) if np.isnan(years).mean() < 0.5 else _without_years(parsed)
-    # Labels that were not read, or that were read alike, have no place in the order.
+    # An order is stated only if every distinct label was read, and got a rank of its own.
     is_stated = order.is_stated and order.readings[0].ranks().max() == len(distinct) - 1
     by_row = [reading._replace(keys=reading.keys[codes]) for reading in order.readings]
     return order._replace(readings=by_row, is_stated=bool(is_stated))
 
 
-def in_one_century(years: np.ndarray) -> np.ndarray:
+def across_century_turn(years: np.ndarray) -> np.ndarray:
     """Years of two digits, counted on past 99 if a gap of over 50 shows that the century turned."""
     distinct = np.unique(years[~np.isnan(years)])
     gaps = np.diff(distinct)
@@ -169,8 +171,8 @@ def _with_years(labels: list[_Label], years: np.ndarray) -> WordOrder:
     is_calendar_year = first.words <= _CALENDAR_YEAR_WORDS | set(_CYCLES_BY_WORD) and not any(
         label.is_span for label in labels
     )
-    starts_with_year = is_calendar_year or (bool(units) and units <= _PARTS_OF_ANY_YEAR)
-    return WordOrder(readings, starts_with_year and len(readings) == 1, is_dated=True)
+    counts_from_year_start = is_calendar_year or (bool(units) and units <= _PARTS_OF_ANY_YEAR)
+    return WordOrder(readings, counts_from_year_start and len(readings) == 1, is_dated=True)
 
 
 def _without_years(labels: list[_Label]) -> WordOrder:
@@ -198,7 +200,7 @@ def _readings_of_short_dates(fields: np.ndarray) -> list[Reading]:
     is_year = np.nanmax(fields, axis=0) > 31
     if is_year.sum() != 1:
         return _every_reading(fields, _ALL_CYCLES)
-    years = in_one_century(fields[:, is_year.argmax()])
+    years = across_century_turn(fields[:, is_year.argmax()])
     return _after_years(years, fields[:, ~is_year], cycles=())
 
 
